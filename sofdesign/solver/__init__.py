@@ -1,0 +1,18 @@
+"""Quadratic programs with quadratic matrix inequalities. Only the names exported here are public."""
+
+from .common import TooLargeError
+from .local import solve
+from .problem import ConicConstraint, FactoredInequality, MatrixInequality, QMIProblem
+from .solution import Iteration, Solution, SolverStatus
+
+__all__ = [
+    "ConicConstraint",
+    "FactoredInequality",
+    "Iteration",
+    "MatrixInequality",
+    "QMIProblem",
+    "Solution",
+    "SolverStatus",
+    "TooLargeError",
+    "solve",
+]

@@ -1,0 +1,249 @@
+"""The problem class: a quadratic objective under quadratic matrix inequalities and conic constraints."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable, Iterator
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .common import Array, real_array, require_memory
+
+# Asymmetry up to this share of a matrix's largest entry is rounding, and is averaged away.
+SYMMETRY_TOLERANCE = 1e-9
+# A constraint holds if it is violated by no more than this; data smaller than 1 tightens it in proportion.
+FEASIBILITY_TOLERANCE = 1e-6
+# Large terms cannot be cancelled to an absolute tolerance, so this share of their size is also allowed.
+CANCELLATION_TOLERANCE = 1e-10
+
+ConeName = Literal["zero", "nonnegative", "second_order"]
+
+
+def _symmetrised(name: str, matrices: Array) -> Array:
+    transposed = np.swapaxes(matrices, -1, -2)
+    if matrices.size and np.abs(matrices - transposed).max() > SYMMETRY_TOLERANCE * np.abs(matrices).max():
+        raise ValueError(f"{name} is not symmetric; pass (M + M.T) / 2 if its symmetric part is what you mean")
+    result: Array = (matrices + transposed) / 2
+    return result
+
+
+class MatrixInequality:
+    """The constraint ``constant + sum_i x_i linear[i] + sum_ij x_i x_j quadratic[i, j] >= 0``.
+
+    Parameters
+    ----------
+    constant : (m, m) array
+    linear : (n, m, m) array
+    quadratic : (d, d, m, m) array, optional
+        Products of the first d variables. Without it the constraint is an ordinary semidefinite one.
+        Only ``quadratic[i, j] + quadratic[j, i]`` matters, and only that sum must be symmetric.
+
+    Examples
+    --------
+    >>> disc = MatrixInequality([[1.0]], [[[0.0]]], [[[[-1.0]]]])  # 1 - x**2 >= 0
+    >>> disc([0.5])
+    array([[0.75]])
+    """
+
+    def __init__(self, constant: ArrayLike, linear: ArrayLike, quadratic: ArrayLike | None = None) -> None:
+        constant, linear = real_array("constant", constant), real_array("linear", linear)
+        if constant.ndim != 2 or constant.shape[0] != constant.shape[1] or not constant.size:
+            raise ValueError(f"constant must be a square matrix and not empty, but has shape {constant.shape}")
+        m = len(constant)
+        if linear.shape[1:] != (m, m) or not linear.size:
+            raise ValueError(f"linear must have shape (n, {m}, {m}) with n >= 1, but has shape {linear.shape}")
+        quadratic = np.zeros((0, 0, m, m)) if quadratic is None else real_array("quadratic", quadratic)
+        d = len(quadratic) if quadratic.ndim else 0
+        if quadratic.shape != (d, d, m, m) or d > len(linear):
+            raise ValueError(
+                f"quadratic must have shape (d, d, {m}, {m}) with d <= {len(linear)}, but has shape {quadratic.shape}"
+            )
+        self.constant = _symmetrised("constant", constant)
+        self.linear = _symmetrised("linear", linear)
+        self.quadratic = _symmetrised("quadratic", (quadratic + quadratic.swapaxes(0, 1)) / 2)
+
+    def __call__(self, x: ArrayLike) -> Array:
+        """Return the matrix at x."""
+        return np.asarray(sum(self._terms(np.asarray(x, dtype=float))))
+
+    def _terms(self, x: Array) -> tuple[Array, Array, Array]:
+        head = x[: len(self.quadratic)]
+        return self.constant, np.tensordot(x, self.linear, 1), np.tensordot(np.outer(head, head), self.quadratic, 2)
+
+    def __repr__(self) -> str:
+        return f"MatrixInequality(m={len(self.constant)}, n={len(self.linear)}, d={len(self.quadratic)})"
+
+
+class FactoredInequality(MatrixInequality):
+    """The constraint ``constant + sum_i x_i linear[i] - U(x) V(x) - V(x)' U(x)' >= 0``.
+
+    Here ``U(x) = sum_i x_i left[i]`` and ``V(x) = sum_i x_i right[i]``. The tuned solver lifts this product as
+    one matrix, so its size grows with the order of the inequality and not with the number of variables.
+
+    Parameters
+    ----------
+    constant, linear
+        As for `MatrixInequality`.
+    left : (n, m, r) array
+    right : (n, r, m) array
+    """
+
+    def __init__(self, constant: ArrayLike, linear: ArrayLike, left: ArrayLike, right: ArrayLike) -> None:
+        super().__init__(constant, linear)
+        self.left, self.right = real_array("left", left), real_array("right", right)
+        n, m, shape = len(self.linear), len(self.constant), self.left.shape
+        if len(shape) != 3 or shape[:2] != (n, m) or not self.left.size:
+            raise ValueError(f"left must have shape ({n}, {m}, r) with r >= 1, but has shape {shape}")
+        if self.right.shape != (n, shape[2], shape[1]):
+            raise ValueError(f"right must have shape {(n, shape[2], shape[1])}, but has shape {self.right.shape}")
+
+    def expanded(self) -> MatrixInequality:
+        """Return the same constraint with its product written out entry by entry."""
+        d, m = self._product_variables().max(initial=-1) + 1, len(self.constant)
+        require_memory(4 * (d * m) ** 2, f"the product of {d} variables", 'use method="lifting", which keeps it factored')
+        quadratic = self.left[:d, None] @ self.right[None, :d]
+        return MatrixInequality(self.constant, self.linear, -quadratic - quadratic.swapaxes(2, 3))
+
+    def _product_variables(self) -> Array:
+        return np.flatnonzero(self.left.any(axis=(1, 2)) | self.right.any(axis=(1, 2)))
+
+    def _terms(self, x: Array) -> tuple[Array, Array, Array]:
+        constant, linear, _ = super()._terms(x)
+        half = np.tensordot(x, self.left, 1) @ np.tensordot(x, self.right, 1)
+        return constant, linear, -half - half.T
+
+    def __repr__(self) -> str:
+        n, m, r = self.left.shape
+        return f"FactoredInequality(m={m}, n={n}, r={r})"
+
+
+class ConicConstraint:
+    """The constraint that ``A @ x - b`` lies in a cone.
+
+    Parameters
+    ----------
+    A : (k, n) array
+    b : (k,) array
+    cone : {"zero", "nonnegative", "second_order"}
+        With r = A x - b these mean r = 0, r >= 0 and r[0] >= norm(r[1:]).
+    """
+
+    def __init__(self, A: ArrayLike, b: ArrayLike, cone: ConeName) -> None:
+        if cone not in ("zero", "nonnegative", "second_order"):
+            raise ValueError(f'cone must be "zero", "nonnegative" or "second_order", not {cone!r}')
+        self.A, self.b, self.cone = np.atleast_2d(real_array("A", A)), np.atleast_1d(real_array("b", b)), cone
+        if self.A.ndim != 2 or not self.A.size:
+            raise ValueError(f"A must be a matrix and not empty, but has shape {self.A.shape}")
+        if self.b.shape != (len(self.A),):
+            raise ValueError(f"b must have one entry for each of the {len(self.A)} rows of A, not shape {self.b.shape}")
+
+    def __repr__(self) -> str:
+        return f"ConicConstraint({self.cone!r}, rows={len(self.A)})"
+
+
+class QMIProblem:
+    """Minimise ``x' Q x + q' x`` subject to matrix inequalities, a box and conic constraints.
+
+    Parameters
+    ----------
+    q : (n,) array
+    blocks : sequence of MatrixInequality
+    Q : (n, n) symmetric array, optional
+        May be indefinite.
+    lower, upper : number or (n,) array, optional
+        Infinite entries leave that side free.
+    constraints : sequence of ConicConstraint, optional
+    """
+
+    def __init__(
+        self,
+        q: ArrayLike,
+        blocks: Iterable[MatrixInequality],
+        Q: ArrayLike | None = None,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        *,
+        constraints: Iterable[ConicConstraint] = (),
+    ) -> None:
+        self.q = real_array("q", q)
+        if self.q.ndim != 1 or not self.q.size:
+            raise ValueError(f"q must be a vector and not empty, but has shape {self.q.shape}")
+        n = len(self.q)
+        self.blocks = tuple([blocks] if isinstance(blocks, MatrixInequality) else blocks)
+        self.constraints = tuple([constraints] if isinstance(constraints, ConicConstraint) else constraints)
+        for i, block in enumerate(self.blocks):
+            if not isinstance(block, MatrixInequality):
+                raise TypeError(f"blocks[{i}] must be a MatrixInequality, not {type(block).__name__}")
+            if len(block.linear) != n:
+                raise ValueError(f"blocks[{i}].linear has {len(block.linear)} matrices, but q has {n} entries")
+        for i, constraint in enumerate(self.constraints):
+            if not isinstance(constraint, ConicConstraint):
+                raise TypeError(f"constraints[{i}] must be a ConicConstraint, not {type(constraint).__name__}")
+            if constraint.A.shape[1] != n:
+                raise ValueError(f"constraints[{i}].A has {constraint.A.shape[1]} columns, but q has {n} entries")
+        self.Q: Array | None = None
+        if Q is not None:
+            Q = real_array("Q", Q)
+            if Q.shape != (n, n):
+                raise ValueError(f"Q must have shape ({n}, {n}) to match q, but has shape {Q.shape}")
+            self.Q = _symmetrised("Q", Q)
+        self.lower, self.upper = _bound("lower", lower, n, -np.inf), _bound("upper", upper, n, np.inf)
+        for i in np.flatnonzero(self.lower > self.upper):
+            raise ValueError(f"lower[{i}] = {self.lower[i]} is above upper[{i}] = {self.upper[i]}; swap or widen them")
+
+    def objective(self, x: ArrayLike) -> float:
+        """Return ``x' Q x + q' x``."""
+        x = np.asarray(x, dtype=float)
+        return float(self.q @ x + (0.0 if self.Q is None else x @ self.Q @ x))
+
+    def violation(self, x: ArrayLike) -> float:
+        """Return the largest amount by which x breaks a constraint; 0 if it breaks none."""
+        return max(0.0, *(excess for excess, _ in self._excesses(np.asarray(x, dtype=float))))
+
+    def _replace(self, **changes: Any) -> QMIProblem:
+        """Return a copy with some attributes changed. The new values are not checked."""
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
+
+    def _expanded(self) -> QMIProblem:
+        return self._replace(blocks=tuple(b.expanded() if isinstance(b, FactoredInequality) else b for b in self.blocks))
+
+    def _is_feasible(self, x: Array) -> bool:
+        return all(
+            excess <= max(FEASIBILITY_TOLERANCE * min(1.0, size), CANCELLATION_TOLERANCE * size)
+            for excess, size in self._excesses(x)
+        )
+
+    def _excesses(self, x: Array) -> Iterator[tuple[float, float]]:
+        """Yield each constraint's violation at x, with the size of its data."""
+        if not np.isfinite(x).all():
+            yield np.inf, 1.0
+            return
+        yield float(np.maximum(self.lower - x, x - self.upper).max()), 1.0
+        for block in self.blocks:
+            terms = block._terms(x)
+            data = max(np.abs(block.linear).max(), np.abs(block.quadratic).max(initial=0))
+            size = max(min(data, 1.0), *(np.abs(term).max() for term in terms))
+            yield -float(np.linalg.eigvalsh(terms[0] + terms[1] + terms[2])[0]), size
+        for constraint in self.constraints:
+            r = constraint.A @ x - constraint.b
+            sizes = np.abs(constraint.A) @ np.maximum(np.abs(x), 1) + np.abs(constraint.b)
+            if constraint.cone == "second_order":
+                yield float(np.linalg.norm(r[1:]) - r[0]), sizes.max()
+            else:
+                yield from zip((np.abs(r) if constraint.cone == "zero" else -r).tolist(), sizes, strict=True)
+
+    def __repr__(self) -> str:
+        return f"QMIProblem(n={len(self.q)}, blocks={list(self.blocks)}, constraints={list(self.constraints)})"
+
+
+def _bound(name: str, value: ArrayLike | None, n: int, free: float) -> Array:
+    bound = real_array(name, free if value is None else value, allow_inf=True)
+    if bound.shape not in ((), (n,)):
+        raise ValueError(f"{name} must be a number or have shape ({n},), but has shape {bound.shape}")
+    if (bound == -free).any():
+        raise ValueError(f"{name} contains {-free}, which no x can meet; use {free} for no bound")
+    return np.broadcast_to(bound, (n,)).copy()

@@ -1,0 +1,71 @@
+"""The starts of the tuned method."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .common import Array, Deadline
+from .newton import Iterate
+from .penalty import COLD_PENALTY, Effort, PenaltyLoop
+from .relaxation import Relaxation
+from .solution import Run, SolverStatus
+
+# Starts are nudged by this many working units: at a point of symmetry the anchor would never move.
+NUDGE = 1e-3
+# Further seeded starts, tried only while no feasible point is known.
+RESTARTS = 8
+# A start given by the user gets a stiffer penalty and a weaker barrier, so that the run stays in its basin.
+LOCAL_PENALTY, LOCAL_WEIGHT = 3.0, 3e-3
+# A run this close to a known solution, in working units and in duality gap, would only find it again.
+SAME_POINT, SAME_GAP = 0.03, 0.02
+# A solution within this share of the lower bound leaves nothing for another start to gain.
+TIGHT = 1e-6
+
+
+def tuned_runs(
+    relaxation: Relaxation, warm: Iterate | None, bound: float | None, x0: Array | None, deadline: Deadline
+) -> Iterator[Run]:
+    """Yield runs from x0 if there is one, else from the relaxation and from the origin; then restarts."""
+    problem, units, effort = relaxation.problem, relaxation.units, Effort()
+    rng = np.random.default_rng(0)
+    found: list[Array] = []
+
+    def repeats(x: Array, gap: float) -> bool:
+        return gap < SAME_GAP and any(np.abs((x - known) / units).max() < SAME_POINT for known in found)
+
+    def near(x: Array, distance: float) -> Array:
+        return _interior(relaxation, x + distance * units * rng.uniform(-1, 1, len(x)))
+
+    def starts() -> Iterator[Run]:
+        centre = np.zeros(len(units)) if x0 is None else x0
+        if x0 is not None:
+            yield PenaltyLoop(relaxation, deadline, effort).from_point(near(x0, NUDGE), LOCAL_PENALTY, LOCAL_WEIGHT)
+            if found:
+                return
+        if warm is not None:
+            yield PenaltyLoop(relaxation, deadline, effort).from_relaxation(warm)
+        yield PenaltyLoop(relaxation, deadline, effort, repeats).from_point(near(centre, NUDGE))
+        for restart in range(RESTARTS):
+            if found or not relaxation.program.liftings:
+                return
+            start = near(centre, 2.0 ** (restart // 2))
+            yield PenaltyLoop(relaxation, deadline, effort).from_point(start, COLD_PENALTY * 10 ** (restart % 2))
+
+    for run in starts():
+        yield run
+        if run.status == SolverStatus.TIME_LIMIT:
+            return
+        if run.status == SolverStatus.SOLVED:
+            found.append(run.x)
+            if bound is not None and problem.objective(run.x) - bound <= TIGHT * max(relaxation.cost_unit, abs(bound)):
+                return
+
+
+def _interior(relaxation: Relaxation, x: Array) -> Array:
+    """Move x strictly inside the box."""
+    lower, upper = relaxation.problem.lower, relaxation.problem.upper
+    inset = 0.01 * np.minimum(upper - lower, relaxation.units)
+    inside: Array = np.clip(x, lower + inset, upper - inset)
+    return inside
