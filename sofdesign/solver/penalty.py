@@ -62,6 +62,20 @@ class PenaltyLoop:
         self.mu = mu if self.liftings else 0.0
         return self._run(Iterate(self.program, self.relaxation.point(x, weight / mu), weight))
 
+    def one_subproblem(self, x: Array, mu: float, share: float) -> Array:
+        """Take one majorise-minimise step from x, solved until the duality gap is that share of its gain."""
+        self.mu, v = mu, self.relaxation.point(x, COLD_WEIGHT / mu)
+        iterate, cost = Iterate(self.program, v, COLD_WEIGHT), self.program.majoriser(mu, v)
+        for _ in range(self.effort.steps):
+            try:
+                iterate.step(cost)
+            except np.linalg.LinAlgError:
+                return self._take_over(v).x
+            wanted = max(share * abs(self.program.cost.dot(iterate.v - v)), self.effort.tolerance)
+            if max(iterate.duality_gap, iterate.infeasibility) <= wanted or self.deadline.expired:
+                break
+        return self.relaxation.x(iterate.v)
+
     def from_relaxation(self, iterate: Iterate) -> Run:
         """Go on from an iterate of the unpenalised relaxation, with a penalty the size of its dual block."""
         sizes = [np.trace(iterate.z[i][cone.r :, cone.r :]) / cone.p for i, cone in self.liftings]

@@ -1,0 +1,1 @@
+"""What a closed loop achieves: poles, norms, and their gradients in K."""

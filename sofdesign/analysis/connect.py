@@ -1,0 +1,49 @@
+"""Closed loops as python-control systems. Importing that library is slow, so it happens on first use."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..plant.loop import Loop
+from ..plant.plant import Plant, dense
+from ..solver.common import Array
+
+StateSpace = Any
+
+
+def controller_system(plant: Plant, K: Array) -> StateSpace:
+    """Return the controller from y to u, for u = +K y."""
+    import control
+
+    k, labels = len(K) - plant.nu, {"inputs": plant.labels("y"), "outputs": plant.labels("u")}
+    return control.ss(K[:k, :k], K[:k, k:], K[k:, :k], K[k:, k:], plant.dt, name="controller", **labels)
+
+
+def closed_loop_poles(plant: Plant, K: Array) -> Array:
+    """Return the poles as python-control finds them; raise LinAlgError if the loop is ill posed."""
+    import control
+
+    Loop.of(plant, len(K) - plant.nu, channel=False).closed(K)
+    matrices = (dense(getattr(plant, key)) for key in "ABCD")
+    system = control.ss(*matrices, plant.dt, remove_useless_states=False)
+    k = len(K) - plant.nu
+    gain = control.ss(K[:k, :k], K[:k, k:], K[k:, :k], K[k:, k:], plant.dt, remove_useless_states=False)
+    try:
+        poles: Array = control.feedback(system, gain, sign=1).poles()
+    except ValueError as error:
+        raise np.linalg.LinAlgError(str(error)) from error
+    return np.sort_complex(poles)[::-1]
+
+
+def closed_loop_system(plant: Plant, K: Array) -> StateSpace:
+    """Return the loop from w to z; without a performance channel, from a disturbance added to u, to y."""
+    import control
+
+    inputs, outputs = plant.labels("w"), plant.labels("z")
+    if not (inputs and outputs):
+        inputs, outputs = plant.labels("u"), plant.labels("y")
+        plant = plant._replace(B1=plant.B, C1=plant.C, D11=plant.D, D12=plant.D, D21=plant.D)
+    closed = Loop.of(plant, len(K) - plant.nu).closed(K)
+    return control.ss(closed.A, closed.B1, closed.C1, closed.D11, plant.dt, inputs=inputs, outputs=outputs, name="closed_loop")

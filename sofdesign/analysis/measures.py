@@ -1,0 +1,210 @@
+"""The quantities that a design minimises or bounds, behind one interface: a value and a gradient in K."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..plant.loop import Loop
+from ..solver.common import Array
+from .hinf import System, bilinear, checked_peak, peak
+from .region import Disc, Edge, HalfPlane, stability_edge
+from .spectrum import Modes, Schur, eigenvalues, smoothed_excess
+
+# A pole counts as stable only this far from the boundary, relative to the closed-loop matrix: eigenvalues
+# are not known any better.
+ROUNDING_MARGIN = 1e-13
+# The poles' sensitivity is that of their excess smoothed over this share of the typical speed.
+SENSITIVITY_WIDTH = 1e-4
+
+Evaluation = tuple[float, Array | None]
+
+
+class Measure(ABC):
+    """A function of K. It is inf where it is not defined, and the gradient is then None."""
+
+    def evaluate(self, K: Array, ceiling: float = math.inf) -> Evaluation:
+        """Return the value and its gradient. Above `ceiling`, any value above it and no gradient will do."""
+        try:
+            value, gradient = self._evaluate(K, ceiling)
+        except np.linalg.LinAlgError:
+            return math.inf, None
+        return (value, gradient) if math.isfinite(value) else (math.inf, None)
+
+    def value(self, K: Array) -> float:
+        """Return the value, with more care than a step of the search can afford."""
+        return self.evaluate(K)[0]
+
+    def sensitivity(self, K: Array, rate: float) -> tuple[Array, Array] | None:
+        """Return L and R such that ``tr(dK' L dK R)`` is about the squared effect of a change in K.
+
+        Descent in this metric is blind to how the inputs or the outputs are mixed. `rate` is a typical pole speed.
+        """
+        return None
+
+    def reset(self) -> None:  # noqa: B027 - most measures keep no memory
+        """Forget the warm starts from earlier evaluations, so that a run does not depend on those before it."""
+
+    @abstractmethod
+    def _evaluate(self, K: Array, ceiling: float) -> Evaluation: ...
+
+
+class PoleExcess(Measure):
+    """How far the worst pole lies outside some edges. With the imaginary axis as edge, the spectral abscissa."""
+
+    def __init__(self, loop: Loop, edges: Sequence[Edge]) -> None:
+        self.loop, self.edges = loop, edges
+
+    def _evaluate(self, K: Array, ceiling: float) -> Evaluation:
+        closed = self.loop.closed(K)
+        modes, worst = Modes(closed.A), -math.inf
+        for edge in self.edges:
+            excess = edge.excess(modes.values)
+            i = int(excess.argmax())
+            if excess[i] > worst:
+                worst, active, pole = float(excess[i]), edge, i
+        if worst > ceiling:
+            return worst, None
+        gradient = (active.slope(complex(modes.values[pole])) * modes.derivative(pole, closed.B, closed.C)).real
+        return worst, gradient if math.isfinite(gradient.sum()) else np.zeros_like(K)  # a defective pole has none
+
+    def value(self, K: Array) -> float:
+        try:
+            A = self.loop.closed(K).A
+            poles = eigenvalues(A)
+        except np.linalg.LinAlgError:
+            return math.inf
+        return max(float(edge.excess(poles).max()) for edge in self.edges) + ROUNDING_MARGIN * np.abs(poles).max()
+
+    def sensitivity(self, K: Array, rate: float) -> tuple[Array, Array]:
+        return self.smoothed(SENSITIVITY_WIDTH * rate)[0].sensitivity(K, rate)
+
+    def smoothed(self, width: float) -> list[SmoothedExcess]:
+        return [SmoothedExcess(self.loop, guide, width) for edge in self.edges for guide in edge.guides()]
+
+
+class SmoothedExcess(Measure):
+    """A smooth upper bound on the excess over one half-plane or disc; it tends to the excess with `width`."""
+
+    def __init__(self, loop: Loop, guide: HalfPlane | Disc, width: float) -> None:
+        self.loop, self.guide, self.width, self.gap = loop, guide, width, width
+
+    def _evaluate(self, K: Array, ceiling: float) -> Evaluation:
+        closed = self.loop.closed(K)
+        smoothed = smoothed_excess(closed.A, self.guide, self.width, self.gap)
+        self.gap = smoothed.gap
+        return smoothed.value, closed.B.T.dot(smoothed.gradient).dot(closed.C.T)
+
+    def sensitivity(self, K: Array, rate: float) -> tuple[Array, Array]:
+        closed = self.loop.closed(K)
+        smoothed = smoothed_excess(closed.A, self.guide, self.width, self.gap)
+        return (closed.B.T @ smoothed.P @ closed.B).real, (closed.C @ smoothed.X @ closed.C.T).real
+
+
+class Norm(Measure):
+    """A norm from w to z. It is inf unless every pole is stable by `margin`."""
+
+    def __init__(self, loop: Loop, margin: float = 0.0) -> None:
+        self.loop, self.margin, self._edge = loop, margin, stability_edge(loop.discrete)
+
+    def sensitivity(self, K: Array, rate: float) -> tuple[Array, Array]:
+        A, B, C, _, B1, C1, _, D12, D21, discrete = self.loop.closed(K)
+        schur, band = Schur(A), 1.0 if discrete else rate
+        B, C, B1, C1 = schur.Z.T @ B, C @ schur.Z, schur.Z.T @ B1, C1 @ schur.Z
+        P, X = schur.gramians(float(discrete), discrete, C1.T @ C1, B1 @ B1.T)
+        return B.T @ P @ B + band * D12.T @ D12, C @ X @ C.T + band * D21 @ D21.T
+
+    def _stable(self, poles: Array) -> bool:
+        return bool(self._edge.excess(poles).max() < -self.margin - 2 * ROUNDING_MARGIN * np.abs(poles).max())
+
+
+class H2Norm(Norm):
+    """The H2 norm. In continuous time the caller must have removed the feedthrough, which this ignores."""
+
+    def _evaluate(self, K: Array, ceiling: float) -> Evaluation:
+        A, B, C, _, B1, C1, D11, D12, D21, discrete = self.loop.closed(K)
+        schur = Schur(A)
+        if not self._stable(schur.values):
+            return math.inf, None
+        Z = schur.Z
+        B, C, B1, C1 = Z.T.dot(B), C.dot(Z), Z.T.dot(B1), C1.dot(Z)
+        reach, sight = B1.dot(B1.T), C1.T.dot(C1)
+        P, X = schur.gramians(float(discrete), discrete, sight, reach)
+        # Both gramians give the norm. Where rounding makes them differ, the larger keeps the search honest.
+        square = max(abs(np.vdot(P, reach)), abs(np.vdot(X, sight)))
+        BP = B.T.dot(P)
+        gradient = ((BP.dot(schur.T) if discrete else BP) + D12.T.dot(C1)).dot(X).dot(C.T) + BP.dot(B1).dot(D21.T)
+        if discrete:
+            square, gradient = square + np.vdot(D11, D11), gradient + D12.T.dot(D11).dot(D21.T)
+        norm = math.sqrt(square)
+        return norm, gradient / (norm or 1.0)
+
+
+class HinfNorm(Norm):
+    """The H-infinity norm."""
+
+    _hints: tuple[float, ...] = ()  # the latest peaks
+    _swept: tuple[float, ...] = ()  # the last peak that a full check found
+
+    def reset(self) -> None:
+        self._hints = self._swept = ()
+
+    def _evaluate(self, K: Array, ceiling: float) -> Evaluation:
+        closed = self.loop.closed(K)
+        poles = eigenvalues(closed.A)
+        if not self._stable(poles):
+            return math.inf, None
+        poles = (poles - 1) / (poles + 1) if closed.discrete else poles
+        norm, frequency = peak(performance(closed), poles, self._hints + self._swept, ceiling)
+        if 0 < frequency < math.inf and frequency not in self._hints:
+            others = [hint for hint in self._hints if abs(hint - frequency) > 0.05 * frequency]
+            self._hints = (frequency, *others[:2])
+        return norm, None if norm > ceiling else _peak_gradient(closed, frequency)
+
+    def value(self, K: Array) -> float:
+        if self.evaluate(K, 0.0)[0] == math.inf:
+            return math.inf
+        norm, frequency = checked_peak(performance(self.loop.closed(K)))
+        self._swept = (frequency,) if frequency < math.inf else ()
+        return norm
+
+
+def performance(closed: Loop) -> System:
+    """Return the channel from w to z, mapped to continuous time."""
+    matrices = closed.A, closed.B1, closed.C1, closed.D11
+    return bilinear(*matrices) if closed.discrete else System(*matrices)
+
+
+def _peak_gradient(closed: Loop, frequency: float) -> Array:
+    A, B, C, _, B1, C1, response, D12, D21, discrete = closed
+    if discrete or frequency < math.inf:
+        point = np.exp(2j * math.atan(frequency)) if discrete else 1j * frequency
+        resolvent = np.linalg.inv(point * np.eye(len(A)) - A)
+        driven = resolvent.dot(B1)
+        response, D12, D21 = response + C1.dot(driven), D12 + C1.dot(resolvent.dot(B)), D21 + C.dot(driven)
+    left, _, right = np.linalg.svd(response, full_matrices=False)
+    gradient: Array = (left[:, 0].conj().dot(D12)[:, None] * D21.dot(right[0].conj())).real
+    return gradient
+
+
+class GainSize(Measure):
+    """The Frobenius norm of K."""
+
+    def _evaluate(self, K: Array, ceiling: float) -> Evaluation:
+        size = math.sqrt(np.vdot(K, K))
+        return size, K / (size or 1.0)
+
+
+class EntrySize(Measure):
+    """The largest ``|<rows[i], K> + offsets[i]|``: bounds on entries that a linear condition ties to others."""
+
+    def __init__(self, rows: Array, offsets: Array) -> None:
+        self.rows, self.offsets = rows, offsets
+
+    def _evaluate(self, K: Array, ceiling: float) -> Evaluation:
+        entries = np.tensordot(self.rows, K, 2) + self.offsets
+        i = np.abs(entries).argmax()
+        return float(abs(entries[i])), np.sign(entries[i]) * self.rows[i]

@@ -1,0 +1,52 @@
+"""The ``sofdesign`` command. Each subcommand imports the numerics only when it runs."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from collections.abc import Sequence
+
+from .. import __version__
+from . import design
+from .output import BAD_INPUT, INTERRUPTED
+
+_EPILOG = """\
+examples:
+  sofdesign design HE1 --plot poles.png
+  sofdesign design HE1 --decay 0.1 --gain-bound 5 --json
+
+exit status: 0 solved, 1 not found, 2 bad input, 3 proved infeasible
+"""
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="sofdesign",
+        description="Design output feedback controllers, u = +K y, and verify them.",
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"sofdesign {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for command in (design,):
+        summary, _, examples = (command.__doc__ or "").partition("\n\n")
+        subparser = commands.add_parser(
+            command.__name__.rpartition(".")[2],
+            help=summary,
+            description=summary,
+            epilog=examples,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        command.add_arguments(subparser)
+        subparser.set_defaults(run=command.run)
+    arguments = parser.parse_args(argv)
+    try:
+        return int(arguments.run(arguments))
+    except (ValueError, TypeError, OSError) as error:
+        print(f"sofdesign: error: {error}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print("sofdesign: interrupted", file=sys.stderr)
+        return INTERRUPTED

@@ -1,0 +1,40 @@
+"""Arguments that several commands take."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from .. import Plant, Region
+
+
+def add_region(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("pole region")
+    group.add_argument("--decay", type=float, metavar="RATE", help="every pole has a real part of at most -RATE")
+    group.add_argument("--damping", type=float, metavar="RATIO", help="every pole has at least this damping ratio")
+    group.add_argument("--max-frequency", type=float, metavar="SPEED", help="no pole is faster than this, in rad/s")
+
+
+def region(arguments: argparse.Namespace) -> Region | None:
+    from .. import Region
+
+    values = (arguments.decay, arguments.damping, arguments.max_frequency)
+    return None if values == (None, None, None) else Region(*values)
+
+
+def plant(name: str) -> Plant:
+    from .. import compleib
+
+    return compleib.load(name)
+
+
+def matrix(flag: str, text: str) -> list[list[float]]:
+    """Read rows such as "1 0; 0 2" or "[[1, 0], [0, 2]]". An entry ``*``, ``x`` or ``nan`` is NaN."""
+    rows = re.sub(r"\]\s*,?\s*\[", ";", text.replace("\N{MINUS SIGN}", "-")).replace("[", " ").replace("]", " ")
+    entries = [row.replace(",", " ").split() for row in re.split(r"[;\n]", rows) if row.strip()]
+    try:
+        return [[float("nan" if entry.lower() in ("*", "x") else entry) for entry in row] for row in entries]
+    except ValueError:
+        raise ValueError(f'{flag} must be rows of numbers such as "1 0; 0 2", not {text!r}') from None

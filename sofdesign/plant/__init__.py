@@ -1,0 +1,1 @@
+"""Plants, their scaling, and the structure of a controller for them."""

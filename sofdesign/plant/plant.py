@@ -1,0 +1,224 @@
+"""The plant, checked once at entry."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ..solver.common import Array, real_array
+from .realisation import state_space
+
+Matrix = Any  # a dense array or a scipy.sparse array
+MATRIX_NAMES = ("A", "B", "C", "D", "B1", "C1", "D11", "D12", "D21")
+# The signals along each matrix's rows and columns.
+_SHAPES = dict(zip(MATRIX_NAMES, ("xx", "xu", "yx", "yu", "xw", "zx", "zw", "zu", "yw"), strict=True))
+_MEANINGS = {"x": "state", "u": "control", "y": "measurement", "w": "disturbance", "z": "performance output"}
+
+
+def dense(matrix: Matrix) -> Array:
+    array: Array = matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+    return array
+
+
+class Plant:
+    """A linear plant, to be closed by u = +K y.
+
+    ::
+
+        dx/dt = A x  + B1 w  + B u        (x[k+1] in discrete time)
+            z = C1 x + D11 w + D12 u
+            y = C x  + D21 w + D u
+
+    Parameters
+    ----------
+    A, B, C, D : array or sparse matrix
+        A flat B is one column and a flat C one row. Omitted D matrices are zero.
+    B1, C1, D11, D12, D21 : array or sparse matrix, optional
+        The performance channel from w to z, which H2 and H-infinity goals need.
+    dt : float or True
+        0 for continuous time, else the sample time; True means discrete with a period of 1.
+    name : str, optional
+    labels : dict, optional
+        Signal names, as lists under any of the keys "u", "y", "w" and "z".
+
+    Examples
+    --------
+    >>> Plant([[0, 1], [2, -1]], [0, 1], [1, 0], name="pendulum")
+    Plant('pendulum', nx=2, nu=1, ny=1)
+    """
+
+    A: Matrix
+    B: Matrix
+    C: Matrix
+    D: Matrix
+    B1: Matrix
+    C1: Matrix
+    D11: Matrix
+    D12: Matrix
+    D21: Matrix
+
+    def __init__(
+        self,
+        A: Matrix,
+        B: Matrix,
+        C: Matrix,
+        D: Matrix = None,
+        *,
+        B1: Matrix = None,
+        C1: Matrix = None,
+        D11: Matrix = None,
+        D12: Matrix = None,
+        D21: Matrix = None,
+        dt: float | None = 0,
+        name: str | None = None,
+        labels: dict[str, Sequence[str]] | None = None,
+    ) -> None:
+        if name is not None and not isinstance(name, str):
+            raise TypeError(f"name must be a string, not {type(name).__name__}")
+        self.dt, self.name = _sample_time(dt), name
+        sizes: dict[str, int] = {}
+        for key, value in zip(MATRIX_NAMES, (A, B, C, D, B1, C1, D11, D12, D21), strict=True):
+            setattr(self, key, _matrix(key, value, sizes))
+        self.nx, self.nu, self.ny, self.nw, self.nz = (sizes.get(signal, 0) for signal in "xuywz")
+        self._labels = {signal: tuple(map(str, names)) for signal, names in (labels or {}).items()}
+        for signal, names in self._labels.items():
+            if signal not in ("u", "y", "w", "z") or len(names) != sizes.get(signal, 0):
+                raise ValueError(f'labels[{signal!r}] must name each entry of one of "u", "y", "w" and "z"')
+
+    @classmethod
+    def from_system(cls, sys: Any, nmeas: int | None = None, ncon: int | None = None) -> Plant:
+        """Make a plant from a python-control state-space system or transfer function.
+
+        The last `nmeas` outputs are y and the last `ncon` inputs are u, as in ``control.hinfsyn``; the others
+        are z and w. By default every output is measured and every input is a control.
+        """
+        A, B, C, D = state_space(sys)
+        nw, nz = _leading("ncon", ncon, D.shape[1], "inputs"), _leading("nmeas", nmeas, D.shape[0], "outputs")
+        channel = {"B1": B[:, :nw], "C1": C[:nz], "D11": D[:nz, :nw], "D12": D[:nz, nw:], "D21": D[nz:, :nw]}
+        inputs, outputs = sys.input_labels, sys.output_labels
+        return cls(
+            *(A, B[:, nw:], C[nz:], D[nz:, nw:]),
+            **{key: matrix for key, matrix in channel.items() if matrix.size},
+            dt=sys.dt,
+            name=None if sys.name.startswith("sys[") else sys.name,
+            labels={"w": inputs[:nw], "u": inputs[nw:], "z": outputs[:nz], "y": outputs[nz:]},
+        )
+
+    def labels(self, signal: str) -> list[str]:
+        """Return the names of the entries of "u", "y", "w" or "z"."""
+        return list(self._labels.get(signal) or (f"{signal}[{i}]" for i in range(getattr(self, f"n{signal}"))))
+
+    def _replace(self, **changes: Any) -> Plant:
+        settings = {"dt": self.dt, "name": self.name, "labels": {s: self._labels[s] for s in "uy" if s in self._labels}}
+        return Plant(**({key: getattr(self, key) for key in MATRIX_NAMES} | settings | changes))
+
+    def __repr__(self) -> str:
+        parts = [] if self.name is None else [repr(self.name)]
+        parts += [f"n{signal}={size}" for signal in "xuywz" if (size := getattr(self, f"n{signal}"))]
+        return f"Plant({', '.join(parts + ([f'dt={self.dt}'] if self.dt else []))})"
+
+
+def _sample_time(dt: object) -> float:
+    if dt is None or isinstance(dt, bool | np.bool_):
+        return True if dt else 0
+    if not isinstance(dt, numbers.Real):
+        raise TypeError(f"dt must be a number or True, not {dt!r}")
+    if not 0 <= float(dt) < math.inf:
+        raise ValueError(f"dt must be 0 for continuous time or a positive sample time, not {dt}")
+    return float(dt) or 0
+
+
+def _leading(name: str, count: int | None, total: int, kind: str) -> int:
+    if count is None:
+        return 0
+    if isinstance(count, bool) or not isinstance(count, numbers.Integral) or not 1 <= count <= total:
+        raise ValueError(f"{name} must be a whole number from 1 to the system's {total} {kind}, not {count!r}")
+    return total - int(count)
+
+
+def _matrix(key: str, value: Matrix, sizes: dict[str, int]) -> Matrix:
+    """Check one matrix against the signal sizes seen so far, and record the sizes that it settles."""
+    signals = _SHAPES[key]
+    if value is None and key in ("A", "B", "C"):
+        raise TypeError(f"{key} must be a matrix, not None")
+    if key[0] == "D":
+        missing = [{"w": "B1", "z": "C1"}[signal] for signal in signals if signal not in sizes]
+        if missing and value is not None:
+            raise ValueError(f"{key} is given without {missing[0]}; give {missing[0]} too, even if it is zero")
+        if not missing and (value is None or (isinstance(value, numbers.Real) and value == 0)):
+            shape = tuple(sizes[signal] for signal in signals)
+            value = scipy.sparse.csr_array(shape) if math.prod(shape) > 1e6 else np.zeros(shape)
+    if value is None:
+        return None
+    if scipy.sparse.issparse(value) and value.ndim == 2:
+        matrix = scipy.sparse.csr_array(value, copy=True)
+        matrix.data = real_array(key, matrix.data)
+    else:
+        matrix = _oriented(real_array(key, value), *(sizes.get(signal) for signal in signals))
+        matrix.flags.writeable = False
+    if matrix.ndim != 2 or 0 in matrix.shape:
+        raise ValueError(f"{key} must be a matrix and not empty, but has shape {matrix.shape}")
+    if key == "A" and matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"A must be square, but has shape {matrix.shape}")
+    for signal, axis, size in zip(signals, ("row", "column"), matrix.shape, strict=True):
+        if sizes.setdefault(signal, size) != size:
+            raise ValueError(
+                f"{key} must have one {axis} for each {_MEANINGS[signal]}, that is {sizes[signal]}, "
+                f"but has shape {matrix.shape}"
+            )
+    return matrix
+
+
+def _oriented(array: Array, rows: int | None, columns: int | None) -> Array:
+    """Read a number or a flat vector in the one orientation that can fit."""
+    if array.ndim > 1:
+        return array
+    is_column = rows == array.size or (rows is None and columns == 1)
+    return array.reshape((-1, 1) if is_column and array.size else (1, -1))
+
+
+def as_plant(plant: object, name: str = "plant") -> Plant:
+    """Accept a Plant, a python-control system, or a tuple (A, B, C) or (A, B, C, D)."""
+    if isinstance(plant, Plant):
+        return plant
+    if isinstance(plant, tuple):
+        if len(plant) not in (3, 4):
+            raise ValueError(f"{name} as a tuple must be (A, B, C) or (A, B, C, D), but has {len(plant)} items")
+        return Plant(*plant)
+    if hasattr(plant, "input_labels"):
+        return Plant.from_system(plant)
+    hint = "; load a model with sofdesign.compleib.load(name)" if isinstance(plant, str) else ""
+    raise TypeError(
+        f"{name} must be a Plant, a python-control system or a tuple (A, B, C), not {type(plant).__name__}{hint}"
+    )
+
+
+def as_plants(plants: object) -> list[Plant]:
+    """Accept one plant, or a list of plants that one controller is to serve."""
+    many = isinstance(plants, list) or (isinstance(plants, tuple) and all(isinstance(p, Plant) for p in plants))
+    if not many or not isinstance(plants, Sequence):
+        return [as_plant(plants)]
+    if not plants:
+        raise ValueError("plant is an empty list; give at least one plant")
+    return [as_plant(plant, f"plant[{i}]") for i, plant in enumerate(plants)]
+
+
+def require_alike(plants: Sequence[Plant]) -> None:
+    """Check that one controller can be connected to all these plants."""
+    first = plants[0]
+    for i, plant in enumerate(plants):
+        if (plant.nu, plant.ny) != (first.nu, first.ny):
+            raise ValueError(
+                f"plant {i} has {plant.nu} controls and {plant.ny} measurements, but plant 0 has {first.nu} and "
+                f"{first.ny}; one controller needs the same signals on every plant"
+            )
+        if not math.isclose(plant.dt, first.dt, rel_tol=1e-12):
+            raise ValueError(
+                f"plant {i} has sample time dt={plant.dt}, but plant 0 has dt={first.dt}; "
+                "sample every plant at the controller's rate"
+            )

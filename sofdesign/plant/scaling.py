@@ -1,0 +1,66 @@
+"""Natural units for a plant's states, signals and time, so that the user's units do not matter."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+from scipy.sparse.csgraph import connected_components
+
+from ..solver.common import Array
+
+# Poles slower than this share of the plant's fastest dynamics are treated as integrators.
+INTEGRATOR_SHARE = 1e-5
+# Enough damped sweeps to level the norms; a fixed count keeps the result independent of the units.
+SWEEPS = 30
+
+
+@dataclass(frozen=True)
+class Units:
+    """One natural unit of each state, control and measurement, and a typical pole speed, in the user's units."""
+
+    states: Array
+    controls: Array
+    measurements: Array
+    rate: float
+
+
+def natural_units(A: Array, B: Array, C: Array, discrete: bool) -> Units:
+    """Balance the states, with B / rate scaled to unit columns and C to unit rows.
+
+    Rescaling the plant's states, signals or time rescales these units to match, exactly.
+    """
+    n, nu = B.shape
+    rate = typical_rate(A - np.eye(n) if discrete else A)
+    weights = np.zeros((n + nu + len(C),) * 2)  # the signal-flow graph over x, u and y
+    weights[:n, :n], weights[:n, n : n + nu], weights[n + nu :, :n] = np.abs(A) / rate, np.abs(B) / rate, np.abs(C)
+    np.fill_diagonal(weights, 0)
+    units = _log_least_squares(weights)
+    for _ in range(SWEEPS):
+        squares = (weights * units / units[:, None]) ** 2
+        inflow, outflow = squares.sum(axis=1), squares.sum(axis=0)
+        inflow[n : n + nu], outflow[n + nu :] = 1, 1
+        linked = (inflow > 0) & (outflow > 0)
+        units[linked] *= (inflow[linked] / outflow[linked]) ** np.where(np.flatnonzero(linked) < n, 1 / 6, 1 / 3)
+    return Units(units[:n], units[n : n + nu], units[n + nu :], rate)
+
+
+def typical_rate(A: Array) -> float:
+    """Return the geometric mean speed of the poles, leaving out integrators."""
+    _, labels = connected_components(A != 0, connection="strong")
+    cyclic = scipy.linalg.matrix_balance(np.where(labels[:, None] == labels, A, 0), permute=False)[0]
+    size, speeds = np.abs(cyclic).max(), np.abs(np.linalg.eigvals(cyclic))
+    speeds = speeds[speeds > INTEGRATOR_SHARE * size]
+    return float(np.exp(np.log(speeds).mean())) if len(speeds) else float(size) or 1.0
+
+
+def _log_least_squares(weights: Array) -> Array:
+    """Return the units that bring the nonzero weights closest to 1 in the logarithm."""
+    linked = weights > 0
+    logs, adjacency = np.log(np.where(linked, weights, 1)), linked.astype(float) + linked.T
+    laplacian = np.diag(adjacency.sum(axis=1)) - adjacency
+    _, labels = connected_components(adjacency, directed=False)
+    # Each connected part may be rescaled as a whole; the second term pins its mean.
+    units: Array = np.exp(np.linalg.solve(laplacian + (labels[:, None] == labels), logs.sum(axis=1) - logs.sum(axis=0)))
+    return units

@@ -1,0 +1,198 @@
+"""Improve a gain by nonsmooth descent on K, after Burke, Henrion, Lewis and Overton (2006)."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..analysis.measures import Evaluation, HinfNorm, PoleExcess
+from ..solver.common import Array, Deadline
+from .bfgs import bfgs
+from .stage import Stage, Trail
+from .task import Task
+
+T = dict(narrow=10.0, win=10, win2=2, rest=3, metric=1, damp=1e-8, sm=10)
+# No parameter may pass this many natural units: beyond it the closed loop loses the plant's own digits.
+LARGEST_PARAMETER = 1e8
+# Hard limits enter as an exact penalty. Its weight starts here, and grows by that factor while they are broken.
+FIRST_PENALTY, PENALTY_GROWTH, LARGEST_PENALTY = 2.0, 10.0, 1e5
+# The penalty starts this many units inside a limit, so that the iterates around its kink are feasible.
+INSET = 1e-6
+# The smoothing stops at this share of the typical pole speed.
+LAST_WIDTH = 1e-13
+# A quick H-infinity norm this far under the checked one has missed a peak.
+MISSED_PEAK = 1e-5
+
+
+class Descent:
+    """BFGS runs on one stage. Each feasible point that beats the trail's best is added to it.
+
+    A run has converged when it gains less than `tolerance`, relatively. `effort` scales its iteration limit,
+    and `radius` tightens the bound on the parameters.
+    """
+
+    def __init__(
+        self,
+        stage: Stage,
+        task: Task,
+        trail: Trail,
+        deadline: Deadline,
+        tolerance: float,
+        *,
+        effort: float = 1.0,
+        radius: float = math.inf,
+    ) -> None:
+        self.stage, self.task, self.trail, self.deadline = stage, task, trail, deadline
+        self.tolerance, self.iterations = tolerance, int(effort * (100 + 20 * task.controller.size))
+        self.bound = np.minimum(task.controller.bound, radius)
+        self.penalty, self.miss = FIRST_PENALTY, 0.0
+        self.spread: Array | None = None
+
+    def done(self) -> bool:
+        return self.trail.best.value <= self.trail.enough or self.deadline.expired
+
+    def run(self, theta: Array, width: float | None, spread: Array | None = None) -> None:
+        """Descend on smoothed poles from `width` down, if there is one, and then on the stage itself.
+
+        The first run scales the parameters by `spread`, or else by the loop's sensitivity. Restarts alternate.
+        """
+        self.spread = spread
+        if width is not None and any(isinstance(term.measure, PoleExcess) for term in self.stage.terms):
+            self._smoothed(theta, width)
+            theta = self.trail.best.theta
+        for _ in range(T['rest']):
+            before = self.trail.best.value
+            self._feasible_run(self.stage, theta)
+            missed = self._audit()
+            if self.done() or not (missed or before - self.trail.best.value > self._negligible(self.trail.best.value)):
+                return
+            theta = self.trail.best.theta
+            self.spread = np.ones(len(theta)) if (self.spread is None and T['metric']!=2) or not T['metric'] else None
+
+    def _gain(self, theta: Array) -> Array:
+        return self.task.controller.loop_gain(theta)
+
+    def _negligible(self, value: float) -> float:
+        return self.tolerance * abs(value - self.stage.origin)
+
+    def _audit(self) -> bool:
+        """Check the best point's H-infinity norms. If a peak was missed, drop the points that leaned on it."""
+        measures = [item.measure for item in (*self.stage.terms, *self.stage.limits)]
+        points, missed = self.trail.points, False
+        if not any(isinstance(measure, HinfNorm) for measure in measures):
+            return False
+        for check in (self.stage.value, self.stage.quick_value) * 2:  # the first tells the second where to look
+            while len(points) > 1 and points[-2].stage == points[-1].stage:
+                if check(self._gain(points[-1].theta)) <= points[-1].value + MISSED_PEAK * abs(points[-1].value):
+                    break
+                points.pop()
+                missed = True
+                if check == self.stage.value:
+                    break
+            if not missed:
+                break
+        return missed
+
+    def _smoothed(self, theta: Array, width: float) -> None:
+        while width > LAST_WIDTH * self.task.rate and not self.done():
+            smooth = self.stage.smoothed(width)
+            theta = self._feasible_run(smooth, theta)
+            value = self.stage.evaluate(self._gain(theta))[0]
+            if not smooth.evaluate(self._gain(theta))[0] - value > T['sm'] * self._negligible(value):
+                break
+            width /= T['narrow']
+
+    def _feasible_run(self, stage: Stage, theta: Array) -> Array:
+        """Run BFGS, and again with a stiffer penalty while it ends outside the limits."""
+        while True:
+            end = self._run(stage, theta)
+            if self.miss <= 0 or self.done() or self.penalty >= LARGEST_PENALTY:
+                return end
+            self.penalty *= PENALTY_GROWTH
+            theta = end if self.miss < 0.1 else self.trail.best.theta
+
+    def _run(self, stage: Stage, theta: Array) -> Array:
+        box = _Box(self.bound, np.sqrt(1 + theta**2))
+        basis = self.task.controller.basis.reshape(len(theta), -1)
+        weight = self.penalty * (abs(self.trail.best.value) + self.task.rate * stage.poles_only)
+
+        def objective(x: Array, ceiling: float) -> Evaluation:
+            point, slopes = box.point(x)
+            if not np.abs(point).max() < LARGEST_PARAMETER:
+                return math.inf, None
+            value, gradient = self._penalised(stage, point, ceiling, weight)
+            return value, None if gradient is None else slopes * basis.dot(gradient.ravel())
+
+        window = T['win'] + T['win2'] * len(theta)
+        values: list[float] = []
+        for x, value in bfgs(objective, box.coordinates(theta), self._shape(stage, theta, box.scale), self.done):
+            theta = box.point(x)[0]
+            if values and stage is not self.stage:
+                self.trail.offer(theta, self.stage.quick_value(self._gain(theta)), "direct")
+            elif values and not stage.limits:
+                self.trail.offer(theta, value, "direct")
+            values.append(value)
+            stalled = len(values) > window and values[-window] - value <= self._negligible(value)
+            if stalled or len(values) > self.iterations:
+                break
+        self.miss = max([limit.miss(self._gain(theta))[0] for limit in stage.limits], default=0.0)
+        return theta
+
+    def _shape(self, stage: Stage, theta: Array, scale: Array) -> Array:
+        """Return the first guess at the inverse Hessian, up to a factor."""
+        if self.spread is not None:
+            return np.diag(self.spread**2)
+        basis, metric = self.task.controller.basis * scale[:, None, None], np.zeros((len(theta), len(theta)))
+        try:
+            for term in stage.terms:
+                if (sides := term.measure.sensitivity(self._gain(theta), self.task.rate)) is not None:
+                    part = np.tensordot(basis, sides[0] @ basis @ sides[1], ([1, 2], [1, 2]))
+                    metric += part / part.trace()
+            sizes = np.sqrt(np.maximum(np.diag(metric), T['damp']**2))
+            values, vectors = np.linalg.eigh(metric / np.outer(sizes, sizes))
+        except np.linalg.LinAlgError:
+            return np.eye(len(theta))
+        root = vectors / np.sqrt(np.maximum(values, 0) + T['damp']) / sizes[:, None]
+        return root @ root.T if np.isfinite(root).all() else np.eye(len(theta))
+
+    def _penalised(self, stage: Stage, theta: Array, ceiling: float, weight: float) -> Evaluation:
+        K = self._gain(theta)
+        value, gradient = stage.evaluate(K, ceiling)
+        if gradient is None or not stage.limits:
+            return value, gradient
+        plain, feasible = value, True
+        for limit in stage.limits:
+            miss, slope = limit.miss(K)
+            if slope is None:
+                return math.inf, None
+            feasible &= miss <= 0
+            if miss > -INSET:
+                value, gradient = value + weight * (miss + INSET), gradient + weight * slope
+        if feasible and stage is self.stage:
+            self.trail.offer(theta, plain, "direct")
+        return value, gradient
+
+
+class _Box:
+    """Coordinates that cannot leave the gain bound: a bounded parameter is ``bound * sin(x scale / bound)``."""
+
+    def __init__(self, bound: Array, scale: Array) -> None:
+        self.bounded = np.flatnonzero(np.isfinite(bound))
+        self.bound, self.scale = bound[self.bounded], np.minimum(scale, bound)
+
+    def point(self, x: Array) -> tuple[Array, Array]:
+        """Return theta, and its derivative in x."""
+        theta, slopes = x * self.scale, self.scale
+        if len(self.bounded):
+            angles, slopes = theta[self.bounded] / self.bound, slopes.copy()
+            theta[self.bounded] = self.bound * np.sin(angles)
+            slopes[self.bounded] *= np.cos(angles)
+        return theta, slopes
+
+    def coordinates(self, theta: Array) -> Array:
+        x = theta.copy()
+        # On the bound itself the slope is zero, and the parameter could never leave it.
+        x[self.bounded] = self.bound * np.arcsin(np.clip(theta[self.bounded] / self.bound, -0.9999, 0.9999))
+        coordinates: Array = x / self.scale
+        return coordinates

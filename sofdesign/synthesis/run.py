@@ -1,0 +1,140 @@
+"""One call of a design function, from the compiled task to the verified `Design`."""
+
+from __future__ import annotations
+
+import itertools
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..analysis.region import Region
+from ..solver.common import Array, Deadline
+from .design import Design, Status, Step
+from .moderation import moderate
+from .request import Request
+from .search import Search
+from .stage import Trail
+from .starts import Strategy, polish
+from .task import Task
+from .verification import Verdict, check
+
+# The share of the time limit that the starts may use; the rest is for polishing and checking.
+SEARCH_SHARE = 0.9
+# How many of the best gains are tried, should the first fail the final check.
+CANDIDATES = 5
+
+
+@dataclass
+class Run:
+    request: Request
+    task: Task
+    deadline: Deadline
+    region: Region | None
+
+    def design(
+        self,
+        strategy: Strategy,
+        starts: int | None,
+        n_jobs: int,
+        progress: bool,
+        callback: Callable[[Step], object] | None,
+    ) -> Design:
+        with _progress_bar(progress, starts) as advance:
+
+            def report(trail: Trail) -> bool:
+                advance(search.ranked[0].best.value)
+                return callback is not None and any(callback(step) is True for step in self._steps(trail))
+
+            search = Search(self.task, strategy, self.deadline.share(SEARCH_SHARE), starts, n_jobs, report)
+            search.run()
+        if not search.trails:
+            raise KeyboardInterrupt
+        for trail, remark in itertools.islice(self._candidates(search), CANDIDATES):
+            verdict = check(self.request, self._gain(trail))
+            if verdict.broken is None:
+                return self._design(Status.SOLVED, f"{self._success(search, verdict)} {remark}".strip(), trail, verdict)
+        nearest = search.ranked[0]
+        verdict = check(self.request, self._gain(nearest))
+        return self._design(Status.NOT_FOUND, self._failure(search, verdict), nearest, verdict)
+
+    def _candidates(self, search: Search) -> Iterator[tuple[Trail, str]]:
+        """Yield the gains worth checking, best first, each with a remark for the user."""
+        ranked = [trail for trail in search.ranked if trail.best.stage or search.meets(trail.best)]
+        if ranked and search.meets(ranked[0].best) and not search.interrupted:
+            try:
+                polished = polish(self.task, search.strategy, ranked[0], self.deadline)
+                yield moderate(self.task, polished, self.deadline, descend=search.strategy.method != "lifting")
+            except KeyboardInterrupt:
+                search.interrupted = True
+        for trail in ranked[:2]:
+            yield trail, ""
+        for trail in ranked[:1]:  # rounding can spoil an extreme gain, and spare an earlier one
+            for end in (len(trail.points) // 2, len(trail.points) // 8):
+                yield Trail(trail.points[: end + 1]), ""
+
+    def _gain(self, trail: Trail) -> Array:
+        return self.task.controller.gain(trail.best.theta)
+
+    def _steps(self, trail: Trail) -> Iterator[Step]:
+        for point in trail.points:
+            yield Step(self.task.controller.gain(point.theta), self.task.stages[point.stage].name, point.value, point.method)
+
+    def _success(self, search: Search, verdict: Verdict) -> str:
+        measure = "spectral radius" if self.request.dt else "abscissa"
+        found = f"Found a stabilising gain with {measure} {verdict.abscissa:.4g}"
+        if self.task.optimises and self.request.objectives:
+            found = f"Found a stabilising gain with objective {verdict.value:.6g}, the best of {_starts(search)}"
+        if search.interrupted:
+            return f"{found}, before the search was interrupted."
+        return f"{found}; the time limit ended the search." if search.deadline.expired else f"{found}."
+
+    def _failure(self, search: Search, verdict: Verdict) -> str:
+        ended = "before the interrupt" if search.interrupted else f"in {_starts(search)}"
+        advice = "a higher order, looser constraints or another seed"
+        if search.deadline.expired:
+            ended, advice = "within the time limit", f"a longer time_limit, {advice}"
+        miss = verdict.broken or "its margin is too thin to trust, or it breaks gain_bound"
+        return f"No gain was found {ended}, though one may exist; with the best attempt {miss}. Try {advice}."
+
+    def _design(self, status: Status, message: str, trail: Trail, verdict: Verdict) -> Design:
+        solved, K = status == Status.SOLVED, self._gain(trail)
+        methods = dict.fromkeys(point.method for point in trail.points if point.method != "initial")
+        return Design(
+            status=status,
+            message=message,
+            K=K if solved else None,
+            best_attempt=None if solved else K,
+            value=verdict.value if solved else None,
+            lower_bound=None,
+            poles=np.concatenate(verdict.poles) if verdict.poles else None,
+            abscissa=verdict.abscissa if verdict.poles else None,
+            pid=self.task.controller.gains(trail.best.theta) if solved else None,
+            method="+".join(methods) or "initial",
+            history=tuple(self._steps(trail)),
+            elapsed=self.deadline.elapsed,
+            plants=self.request.plants,
+            region=self.region,
+        )
+
+
+def _starts(search: Search) -> str:
+    return f"{len(search.trails)} start{'s' * (len(search.trails) != 1)}"
+
+
+@contextmanager
+def _progress_bar(wanted: bool, total: int | None) -> Iterator[Callable[[float], None]]:
+    if not wanted:
+        yield lambda _: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(total=total, desc="designing", unit=" starts", leave=False, file=sys.stderr) as bar:
+
+        def advance(best: float) -> None:
+            bar.set_postfix_str(f"best {best:.6g}", refresh=False)
+            bar.update()
+
+        yield advance

@@ -1,0 +1,126 @@
+"""One stage of a search, and the record of a walk through it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+
+from ..analysis.measures import Evaluation, GainSize, Measure, PoleExcess
+from ..solver.common import Array
+
+# The search stays this many units inside a limit, so that rounding in a later check cannot break it.
+LIMIT_MARGIN = 1e-9
+
+
+@dataclass(frozen=True)
+class Term:
+    """A weighted measure."""
+
+    measure: Measure
+    weight: float = 1.0
+
+
+@dataclass(frozen=True)
+class Limit:
+    """The hard bound ``measure <= limit``. A miss is counted in `unit`s."""
+
+    measure: Measure
+    limit: float
+    unit: float
+
+    def miss(self, K: Array) -> Evaluation:
+        """Return the amount by which K breaks the bound, negative if it holds, and its gradient."""
+        value, gradient = self.measure.evaluate(K)
+        return (value - self.limit) / self.unit + LIMIT_MARGIN, None if gradient is None else gradient / self.unit
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Minimise the worst term, plus a penalty on the gain's size, within hard limits.
+
+    A value up to `passing` opens the next stage, and at `enough` there is no more to gain. Progress is judged
+    relative to the distance from `origin`.
+    """
+
+    name: str
+    terms: tuple[Term, ...]
+    limits: tuple[Limit, ...] = ()
+    gain_penalty: float = 0.0
+    passing: float = math.inf
+    enough: float = -math.inf
+    origin: float = 0.0
+
+    @property
+    def poles_only(self) -> bool:
+        return all(isinstance(term.measure, PoleExcess) for term in self.terms)
+
+    def smoothed(self, width: float) -> Stage:
+        """Return the stage with each pole term replaced by its smooth upper bounds."""
+        terms: list[Term] = []
+        for term in self.terms:
+            parts = term.measure.smoothed(width) if isinstance(term.measure, PoleExcess) else [term.measure]
+            terms += [Term(part, term.weight) for part in parts]
+        return replace(self, terms=tuple(terms))
+
+    def evaluate(self, K: Array, ceiling: float = math.inf) -> Evaluation:
+        """Return the objective and its gradient, as `Measure.evaluate` does."""
+        extra, slope = GainSize().evaluate(K) if self.gain_penalty else (0.0, None)
+        extra, worst, gradient = extra * self.gain_penalty, -math.inf, K
+        for term in self.terms:
+            value, derivative = term.measure.evaluate(K, (ceiling - extra) / term.weight)
+            if derivative is None:
+                return term.weight * value + extra, None
+            if term.weight * value > worst:
+                worst, gradient = term.weight * value, term.weight * derivative
+        return worst + extra, gradient if slope is None else gradient + self.gain_penalty * slope
+
+    def value(self, K: Array) -> float:
+        """Return the objective, computed with care, or inf if K breaks a limit."""
+        if any(not limit.measure.value(K) <= limit.limit for limit in self.limits):
+            return math.inf
+        return max(term.weight * term.measure.value(K) for term in self.terms) + self.gain_penalty * GainSize().value(K)
+
+    def quick_value(self, K: Array) -> float:
+        """Return `value`, without the second opinion on H-infinity norms."""
+        if self.poles_only and not self.limits:
+            return self.value(K)
+        return self.evaluate(K)[0] if all(limit.miss(K)[0] <= 0 for limit in self.limits) else math.inf
+
+    def reset(self) -> None:
+        for measure in [term.measure for term in self.terms] + [limit.measure for limit in self.limits]:
+            measure.reset()
+
+
+@dataclass(frozen=True)
+class Point:
+    """An iterate: parameters, the stage it belongs to, its value there, and the method that found it."""
+
+    theta: Array
+    stage: int
+    value: float
+    method: str
+
+    @property
+    def rank(self) -> tuple[int, float]:
+        """Smaller is better."""
+        return -self.stage, self.value
+
+
+@dataclass
+class Trail:
+    """The successive best points of one start. Each meets its stage's limits."""
+
+    points: list[Point] = field(default_factory=list)
+    enough: float = -math.inf  # the present stage's, or higher once the start's own values give a scale
+    interrupted: bool = False
+
+    @property
+    def best(self) -> Point:
+        return self.points[-1]
+
+    def offer(self, theta: Array, value: float, method: str) -> bool:
+        """Keep a point of the present stage if it is the best yet."""
+        better = value < self.best.value
+        if better:
+            self.points.append(Point(theta, self.best.stage, value, method))
+        return better

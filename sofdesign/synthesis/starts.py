@@ -1,0 +1,142 @@
+"""One start: a seeded first gain, taken through the stages by the chosen methods."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..solver.common import Array, Deadline, TooLargeError
+from ..solver.threads import one_blas_thread
+from .direct import Descent
+from .lifting import Lifting, Plan
+from .rounds import hermite_obstacle
+from .stage import Point, Stage, Trail
+from .task import Task
+
+S = dict(lift_states=10, lift_rounds=4, lift_norm=1, tol=3e-4, effort=1.0, lo=-1.5, hi=2.0, wlo=-4, whi=0, nudge=0.3, spread=0.5, pm=0.5)
+# method="lifting" is refused above this closed-loop order: a Newton step costs its sixth power.
+MOST_LIFTED_STATES = 40
+# A norm that has fallen to this share of its first value is zero for every purpose.
+NEGLIGIBLE_NORM = 1e-12
+
+
+@dataclass(frozen=True)
+class Strategy:
+    """The user's choices that decide what each start does."""
+
+    method: str
+    formulation: str
+    seed: int
+    initial: Array | None
+
+
+def require_suitable(task: Task, strategy: Strategy) -> None:
+    """Refuse a method or formulation that cannot handle this task."""
+    if strategy.formulation == "hermite":
+        for obstacle in filter(None, (hermite_obstacle(stage, task) for stage in task.stages)):
+            raise ValueError(f'formulation="hermite" does not apply here: {obstacle}; use formulation="lyapunov"')
+    if strategy.method == "lifting" and task.states > MOST_LIFTED_STATES:
+        raise TooLargeError(
+            f'method="lifting" is limited to {MOST_LIFTED_STATES} closed-loop states, and this loop has '
+            f'{task.states}; use method="auto"'
+        )
+
+
+def run_start(task: Task, strategy: Strategy, index: int, leader: Array | None, deadline: Deadline) -> Trail:
+    """Run start number `index`. The result depends on the arguments alone, so starts may run anywhere."""
+    trail = Trail()
+    with one_blas_thread(), np.errstate(all="ignore"):
+        try:
+            _Start(task, strategy, index, deadline, trail).run(leader)
+        except KeyboardInterrupt:
+            trail.interrupted = True
+    return trail
+
+
+def polish(task: Task, strategy: Strategy, trail: Trail, deadline: Deadline) -> Trail:
+    """Take the best start on to full accuracy."""
+    if strategy.method == "lifting" or not task.optimises or not task.controller.size:
+        return trail
+    trail = replace(trail, points=list(trail.points))
+    task.stages[-1].reset()
+    Descent(task.stages[-1], task, trail, deadline, S['tol'] / 30, effort=2).run(trail.best.theta, None)
+    return trail
+
+
+class _Start:
+    def __init__(self, task: Task, strategy: Strategy, index: int, deadline: Deadline, trail: Trail) -> None:
+        self.task, self.strategy, self.index, self.deadline, self.trail = task, strategy, index, deadline, trail
+        self.rng = np.random.default_rng([strategy.seed, index])
+
+    def run(self, leader: Array | None) -> None:
+        theta, method, trail = self._first_gain(leader), "initial", self.trail
+        for number, stage in enumerate(self.task.stages):
+            stage.reset()
+            value = stage.quick_value(self.task.controller.loop_gain(theta))
+            if number and value == math.inf:
+                return
+            trail.points.append(Point(theta, number, value, method))
+            trail.enough = NEGLIGIBLE_NORM * value if stage.enough == 0 else stage.enough
+            last = number == len(self.task.stages) - 1
+            if len(theta) and (last or value > stage.passing):
+                self._improve(stage)
+            if trail.best.value > stage.passing:
+                return
+            theta, method = trail.best.theta, trail.best.method
+
+    def _first_gain(self, leader: Array | None) -> Array:
+        size, bound = self.task.controller.size, self.task.controller.bound
+        if not self.index:
+            return np.zeros(size) if self.strategy.initial is None else self.strategy.initial
+        noise = self.rng.standard_normal(size)
+        if leader is not None and self.index % 2:
+            sizes = np.sqrt(leader**2 + 0.1 * np.median(leader**2) + 1e-2)
+            theta = leader + noise * sizes * 10 ** self.rng.uniform(-1.5, 0.3)
+        else:
+            theta = noise * 10 ** self.rng.uniform(S['lo'], S['hi'])
+        reach = np.minimum(bound, np.finfo(float).max)
+        inside: Array = np.where(np.abs(theta) < bound, theta, reach * self.rng.uniform(-1, 1, size))
+        return inside
+
+    def _improve(self, stage: Stage) -> None:
+        trail, method, controller = self.trail, self.strategy.method, self.task.controller
+        theta = trail.best.theta
+        if self.index and trail.best.value <= trail.enough and len(trail.points) == 1:
+            trail.enough = 1.001 * trail.best.value  # a lucky guess still goes through the method that was asked for
+        if not self.index and controller.order and controller.pid is None:
+            # While Bc or Cc is zero the controller's states are cut off, and no first-order step connects them.
+            theta = self._nudged(stage, theta)
+        plan = self._plan(stage)
+        if plan is not None:
+            Lifting(stage, self.task, trail, self.deadline).run(plan, theta)
+            theta = trail.best.theta if trail.best.method == "lifting" else theta
+        if method != "lifting":
+            rate, states = self.task.rate, self.task.states
+            width = rate / states * (10 ** self.rng.uniform(S['wlo'], S['whi']) if self.index else 0.1)
+            spread = None
+            if self.index and self.rng.random() > S['pm'] or not S['pm']:
+                spread = 10 ** (S['spread'] * self.rng.uniform(-1, 1, len(theta)))
+            tolerance = S['tol'] if stage.name == "objective" else 0.01
+            Descent(stage, self.task, trail, self.deadline, tolerance, effort=S['effort']).run(theta, width, spread)
+
+    def _nudged(self, stage: Stage, theta: Array) -> Array:
+        """Return a gain near theta at which the stage is still defined."""
+        bound, noise = self.task.controller.bound, S['nudge'] * self.rng.standard_normal(len(theta))
+        for _ in range(8):
+            nudged: Array = np.clip(theta + noise, -bound, bound)
+            if stage.quick_value(self.task.controller.loop_gain(nudged)) < math.inf:
+                return nudged
+            noise /= 4
+        return theta
+
+    def _plan(self, stage: Stage) -> Plan | None:
+        method, formulation = self.strategy.method, self.strategy.formulation
+        if method == "direct" or (method == "auto" and (self.index or self.task.states > S['lift_states'])):
+            return None
+        if formulation == "auto":
+            formulation = "hermite" if self.index % 3 == 1 and not hermite_obstacle(stage, self.task) else "lyapunov"
+        if method == "auto":
+            return Plan(formulation, S['lift_rounds'] if stage.passing < 0 else S['lift_norm'], thorough=False)
+        return Plan(formulation, 100, thorough=self.index % 3 > 0 or stage.passing > 0)
