@@ -77,7 +77,7 @@ class PoleExcess(Measure):
             poles = eigenvalues(A)
         except np.linalg.LinAlgError:
             return math.inf
-        return max(float(edge.excess(poles).max()) for edge in self.edges) + ROUNDING_MARGIN * np.abs(poles).max()
+        return float(max(edge.excess(poles).max() for edge in self.edges) + ROUNDING_MARGIN * np.abs(poles).max())
 
     def sensitivity(self, K: Array, rate: float) -> tuple[Array, Array]:
         return self.smoothed(SENSITIVITY_WIDTH * rate)[0].sensitivity(K, rate)

@@ -12,7 +12,16 @@ from .bfgs import bfgs
 from .stage import Stage, Trail
 from .task import Task
 
-T = dict(narrow=10.0, win=10, win2=2, rest=3, metric=1, damp=1e-8, sm=10)
+# A run has stalled when a window of this many iterations, plus that many for each parameter, gains too little.
+WINDOW, WINDOW_PER_PARAMETER = 10, 2
+# BFGS restarts this often while that helps: a fresh Hessian frees it from a kink that it has over-learnt.
+RUNS = 3
+# Once the poles are inside their region, more margin is worth having only while it comes at this rate.
+MARGIN_TOLERANCE = 0.1
+# Each smoothing is this many times narrower than the last, until it is within that many tolerances of the truth.
+NARROWING, SHARP = 10.0, 10.0
+# Added to the scaled sensitivity metric, which is singular along changes of the controller's own coordinates.
+DAMPING = 1e-8
 # No parameter may pass this many natural units: beyond it the closed loop loses the plant's own digits.
 LARGEST_PARAMETER = 1e8
 # Hard limits enter as an exact penalty. Its weight starts here, and grows by that factor while they are broken.
@@ -61,20 +70,23 @@ class Descent:
         if width is not None and any(isinstance(term.measure, PoleExcess) for term in self.stage.terms):
             self._smoothed(theta, width)
             theta = self.trail.best.theta
-        for _ in range(T['rest']):
+        for _ in range(RUNS):
             before = self.trail.best.value
             self._feasible_run(self.stage, theta)
             missed = self._audit()
             if self.done() or not (missed or before - self.trail.best.value > self._negligible(self.trail.best.value)):
                 return
             theta = self.trail.best.theta
-            self.spread = np.ones(len(theta)) if (self.spread is None and T['metric']!=2) or not T['metric'] else None
+            self.spread = np.ones(len(theta)) if self.spread is None else None
 
     def _gain(self, theta: Array) -> Array:
         return self.task.controller.loop_gain(theta)
 
+    def _inside(self) -> bool:
+        return self.trail.best.value <= self.stage.passing < 0
+
     def _negligible(self, value: float) -> float:
-        return self.tolerance * abs(value - self.stage.origin)
+        return (MARGIN_TOLERANCE if self._inside() else self.tolerance) * abs(value - self.stage.origin)
 
     def _audit(self) -> bool:
         """Check the best point's H-infinity norms. If a peak was missed, drop the points that leaned on it."""
@@ -82,16 +94,15 @@ class Descent:
         points, missed = self.trail.points, False
         if not any(isinstance(measure, HinfNorm) for measure in measures):
             return False
-        for check in (self.stage.value, self.stage.quick_value) * 2:  # the first tells the second where to look
-            while len(points) > 1 and points[-2].stage == points[-1].stage:
-                if check(self._gain(points[-1].theta)) <= points[-1].value + MISSED_PEAK * abs(points[-1].value):
-                    break
+        check = self.stage.value  # the full check also tells later quick ones where the missed peak is
+        while len(points) > 1 and points[-2].stage == points[-1].stage and not self.deadline.expired:
+            if check(self._gain(points[-1].theta)) > points[-1].value + MISSED_PEAK * abs(points[-1].value):
                 points.pop()
-                missed = True
-                if check == self.stage.value:
-                    break
-            if not missed:
+                check, missed = self.stage.quick_value, True
+            elif check == self.stage.value:
                 break
+            else:
+                check = self.stage.value
         return missed
 
     def _smoothed(self, theta: Array, width: float) -> None:
@@ -99,9 +110,9 @@ class Descent:
             smooth = self.stage.smoothed(width)
             theta = self._feasible_run(smooth, theta)
             value = self.stage.evaluate(self._gain(theta))[0]
-            if not smooth.evaluate(self._gain(theta))[0] - value > T['sm'] * self._negligible(value):
+            if not smooth.evaluate(self._gain(theta))[0] - value > SHARP * self._negligible(value):
                 break
-            width /= T['narrow']
+            width /= NARROWING
 
     def _feasible_run(self, stage: Stage, theta: Array) -> Array:
         """Run BFGS, and again with a stiffer penalty while it ends outside the limits."""
@@ -124,7 +135,6 @@ class Descent:
             value, gradient = self._penalised(stage, point, ceiling, weight)
             return value, None if gradient is None else slopes * basis.dot(gradient.ravel())
 
-        window = T['win'] + T['win2'] * len(theta)
         values: list[float] = []
         for x, value in bfgs(objective, box.coordinates(theta), self._shape(stage, theta, box.scale), self.done):
             theta = box.point(x)[0]
@@ -133,6 +143,7 @@ class Descent:
             elif values and not stage.limits:
                 self.trail.offer(theta, value, "direct")
             values.append(value)
+            window = WINDOW + (0 if self._inside() else WINDOW_PER_PARAMETER * len(theta))
             stalled = len(values) > window and values[-window] - value <= self._negligible(value)
             if stalled or len(values) > self.iterations:
                 break
@@ -149,11 +160,11 @@ class Descent:
                 if (sides := term.measure.sensitivity(self._gain(theta), self.task.rate)) is not None:
                     part = np.tensordot(basis, sides[0] @ basis @ sides[1], ([1, 2], [1, 2]))
                     metric += part / part.trace()
-            sizes = np.sqrt(np.maximum(np.diag(metric), T['damp']**2))
+            sizes = np.sqrt(np.maximum(np.diag(metric), DAMPING**2))
             values, vectors = np.linalg.eigh(metric / np.outer(sizes, sizes))
         except np.linalg.LinAlgError:
             return np.eye(len(theta))
-        root = vectors / np.sqrt(np.maximum(values, 0) + T['damp']) / sizes[:, None]
+        root = vectors / np.sqrt(np.maximum(values, 0) + DAMPING) / sizes[:, None]
         return root @ root.T if np.isfinite(root).all() else np.eye(len(theta))
 
     def _penalised(self, stage: Stage, theta: Array, ceiling: float, weight: float) -> Evaluation:

@@ -38,12 +38,13 @@ def moderate(task: Task, trail: Trail, deadline: Deadline, *, descend: bool) -> 
         points.append(smaller)
     if _size(best) <= MODERATE or SHRINK * _size(points[-1]) > _size(best):
         endless = task.optimises and (_size(best) > HUGE or (stage.poles_only and best.value <= stage.enough))
-        return trail, "The gain is very large, as the optimum seems to lie at infinite gain; set gain_bound." * endless
+        remark = "The gain is very large, as the optimum seems to lie at infinite gain; set gain_bound."
+        return trail, remark if endless else ""
     remark = (
         f"A gain {_size(best) / _size(points[-1]):.3g} times larger is under {200 * OBJECTIVE_COST:g} % better, so the "
         "objective is flat or its optimum lies at infinite gain; set gain_bound to choose the trade-off yourself."
     )
-    return replace(trail, points=points), remark * task.optimises
+    return replace(trail, points=points), remark if task.optimises else ""
 
 
 def _size(point: Point) -> float:

@@ -15,7 +15,19 @@ from .rounds import hermite_obstacle
 from .stage import Point, Stage, Trail
 from .task import Task
 
-S = dict(lift_states=10, lift_rounds=4, lift_norm=1, tol=3e-4, effort=1.0, lo=-1.5, hi=2.0, wlo=-4, whi=0, nudge=0.3, spread=0.5, pm=0.5)
+# "auto" lifts first up to this closed-loop order, for this many rounds on poles and on any later stage.
+AUTO_STATES, AUTO_POLE_ROUNDS, AUTO_LATER_ROUNDS = 10, 4, 1
+MOST_ROUNDS = 100
+# Relative tolerances of a start on the objective and on constraints, and of the final polish.
+OBJECTIVE_TOLERANCE, CONSTRAINT_TOLERANCE, POLISH_TOLERANCE = 3e-4, 1e-2, 1e-5
+# Ranges, as powers of ten, of a random start's size in natural units, of its distance from the leader relative to
+# the leader's size, and of its first smoothing width times the number of states, relative to the typical speed.
+SIZES, DISTANCES, WIDTHS = (-1.5, 2.0), (-1.5, 0.3), (-4.0, 0.0)
+FIRST_WIDTH = 0.1
+# This share of the starts scale the parameters at random, within these powers of ten, in place of the sensitivity.
+RANDOM_SCALING, SCALINGS = 0.3, (-0.5, 0.5)
+# How far, in natural units, the first start of a dynamic controller moves to connect its states.
+NUDGE = 0.3
 # method="lifting" is refused above this closed-loop order: a Newton step costs its sixth power.
 MOST_LIFTED_STATES = 40
 # A norm that has fallen to this share of its first value is zero for every purpose.
@@ -61,7 +73,7 @@ def polish(task: Task, strategy: Strategy, trail: Trail, deadline: Deadline) -> 
         return trail
     trail = replace(trail, points=list(trail.points))
     task.stages[-1].reset()
-    Descent(task.stages[-1], task, trail, deadline, S['tol'] / 30, effort=2).run(trail.best.theta, None)
+    Descent(task.stages[-1], task, trail, deadline, POLISH_TOLERANCE, effort=2).run(trail.best.theta, None)
     return trail
 
 
@@ -93,9 +105,9 @@ class _Start:
         noise = self.rng.standard_normal(size)
         if leader is not None and self.index % 2:
             sizes = np.sqrt(leader**2 + 0.1 * np.median(leader**2) + 1e-2)
-            theta = leader + noise * sizes * 10 ** self.rng.uniform(-1.5, 0.3)
+            theta = leader + noise * sizes * 10 ** self.rng.uniform(*DISTANCES)
         else:
-            theta = noise * 10 ** self.rng.uniform(S['lo'], S['hi'])
+            theta = noise * 10 ** self.rng.uniform(*SIZES)
         reach = np.minimum(bound, np.finfo(float).max)
         inside: Array = np.where(np.abs(theta) < bound, theta, reach * self.rng.uniform(-1, 1, size))
         return inside
@@ -114,16 +126,16 @@ class _Start:
             theta = trail.best.theta if trail.best.method == "lifting" else theta
         if method != "lifting":
             rate, states = self.task.rate, self.task.states
-            width = rate / states * (10 ** self.rng.uniform(S['wlo'], S['whi']) if self.index else 0.1)
+            width = rate / states * (10 ** self.rng.uniform(*WIDTHS) if self.index else FIRST_WIDTH)
             spread = None
-            if self.index and self.rng.random() > S['pm'] or not S['pm']:
-                spread = 10 ** (S['spread'] * self.rng.uniform(-1, 1, len(theta)))
-            tolerance = S['tol'] if stage.name == "objective" else 0.01
-            Descent(stage, self.task, trail, self.deadline, tolerance, effort=S['effort']).run(theta, width, spread)
+            if self.index and self.rng.random() < RANDOM_SCALING:
+                spread = 10 ** self.rng.uniform(*SCALINGS, len(theta))
+            tolerance = OBJECTIVE_TOLERANCE if stage.name == "objective" else CONSTRAINT_TOLERANCE
+            Descent(stage, self.task, trail, self.deadline, tolerance).run(theta, width, spread)
 
     def _nudged(self, stage: Stage, theta: Array) -> Array:
         """Return a gain near theta at which the stage is still defined."""
-        bound, noise = self.task.controller.bound, S['nudge'] * self.rng.standard_normal(len(theta))
+        bound, noise = self.task.controller.bound, NUDGE * self.rng.standard_normal(len(theta))
         for _ in range(8):
             nudged: Array = np.clip(theta + noise, -bound, bound)
             if stage.quick_value(self.task.controller.loop_gain(nudged)) < math.inf:
@@ -133,10 +145,10 @@ class _Start:
 
     def _plan(self, stage: Stage) -> Plan | None:
         method, formulation = self.strategy.method, self.strategy.formulation
-        if method == "direct" or (method == "auto" and (self.index or self.task.states > S['lift_states'])):
+        if method == "direct" or (method == "auto" and (self.index or self.task.states > AUTO_STATES)):
             return None
         if formulation == "auto":
             formulation = "hermite" if self.index % 3 == 1 and not hermite_obstacle(stage, self.task) else "lyapunov"
         if method == "auto":
-            return Plan(formulation, S['lift_rounds'] if stage.passing < 0 else S['lift_norm'], thorough=False)
-        return Plan(formulation, 100, thorough=self.index % 3 > 0 or stage.passing > 0)
+            return Plan(formulation, AUTO_POLE_ROUNDS if stage.passing < 0 else AUTO_LATER_ROUNDS, thorough=False)
+        return Plan(formulation, MOST_ROUNDS, thorough=self.index % 3 > 0 or stage.passing > 0)

@@ -1,0 +1,1 @@
+"""Proofs of stability and of impossibility, and lower bounds."""
