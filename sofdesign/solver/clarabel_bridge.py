@@ -10,7 +10,8 @@ import numpy as np
 import scipy.sparse
 
 from .common import Array, Deadline, require_memory, unpack
-from .cones import Cone, Lorentz, MatrixCone
+from .cones import Cone, Lorentz
+from .matrix_cones import MatrixCone
 from .program import Program
 
 Verdict = Literal["optimal", "infeasible", "unbounded", "time_limit", "breakdown"]
@@ -55,6 +56,8 @@ class Clarabel:
 
     def solve(self, cost: Array, deadline: Deadline) -> ConicResult:
         program, size = self.program, float(np.abs(cost).max()) or 1.0
+        if deadline.expired:  # Clarabel would factor once before it looked at the clock
+            return ConicResult("time_limit", np.zeros(len(cost)), [], np.zeros(0))
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.max_threads, settings.time_limit = False, 1, deadline.remaining
         settings.chordal_decomposition_enable = False  # its completed duals are too rough for certificates

@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .certificates import lower_bound, proves_infeasible, proves_ray
 from .clarabel_bridge import ConicResult
 from .common import Array, Deadline, TooLargeError, real_array
-from .convex import lower_bound, proves_infeasible, solve_convex
+from .convex import solve_convex
 from .malm import AugmentedLagrangian
+from .newton import Iterate
 from .problem import QMIProblem
 from .reference import Reference
-from .relaxation import Relaxation, product_variables, relax, working_units
+from .relaxation import Relaxation, product_variables, relax
 from .solution import Run, Solution, SolverStatus
 from .threads import one_blas_thread
 from .tuned import tuned_runs
+from .units import working_units
 
 METHODS = ("lifting", "reference", "malm")
 # A variable in a product that has no bounds is assumed to lie within this many working units. The next
@@ -24,22 +27,22 @@ METHODS = ("lifting", "reference", "malm")
 ASSUMED_RADII = (30.0, 3e3, 3e5)
 # The row tr Y <= kappa counts as active above this share of kappa.
 ACTIVE_TRACE = 0.99
+# Past the last radius, an objective this many times its natural size below zero is falling without limit,
+# and not merely approaching an infimum.
+RUNAWAY_FALL = 100.0
+# Objectives within this share of their natural size are the same optimum, at the accuracy of the loosest method.
+SAME_OBJECTIVE = 1e-4
+# The relaxation starts this far inside its lifting cone, in squared working units.
+START_SPREAD = 0.1
 
 _MESSAGES = {
     SolverStatus.SOLVED: "Converged to a feasible point; a better one may exist elsewhere.",
     SolverStatus.INFEASIBLE: "No feasible point exists: a checked dual certificate shows that the relaxation has none.",
-    SolverStatus.UNBOUNDED: "The objective appears unbounded below: it keeps falling as x grows. Add bounds.",
+    SolverStatus.UNBOUNDED: "The objective appears unbounded below: it falls as x grows, and x is feasible. Add bounds.",
     SolverStatus.NOT_FOUND: "Did not converge to a feasible point, though one may exist; try another x0.",
-    SolverStatus.TIME_LIMIT: "The time limit ended the solve; x is the best point so far. Raise time_limit.",
+    SolverStatus.TIME_LIMIT: "The time limit ended the solve; x is the point reached. Raise time_limit.",
     SolverStatus.BREAKDOWN: "A subproblem could not be solved; rescale the variables or tighten their bounds.",
 }
-
-
-@dataclass(frozen=True)
-class _Outcome:
-    run: Run
-    bound: float | None = None
-    note: str = ""
 
 
 def solve(
@@ -76,92 +79,140 @@ def solve(
             raise ValueError(f"x0 must have shape {problem.q.shape} to match q, but has shape {x0.shape}")
         x0 = np.clip(x0, problem.lower, problem.upper)
     with one_blas_thread(), np.errstate(all="ignore"):
-        outcome = _Solver(problem if method == "lifting" else problem._expanded(), x0, method, deadline).outcome()
-    run = outcome.run
-    objective, bound = problem.objective(run.x), outcome.bound
-    if bound is not None and problem._is_feasible(run.x):
-        bound = min(bound, objective)  # x may be infeasible within the tolerance, and so just beat the bound
-    message = f"{_MESSAGES[run.status]} {outcome.note}".strip()
-    violation, history = problem.violation(run.x), tuple(run.history)
+        solver = _Solver(problem if method == "lifting" else problem._expanded(), x0, method, deadline)
+        run, bound = solver.run(), solver.bound
+        objective, violation = problem.objective(run.x), problem.violation(run.x)
+        if bound is not None and problem._is_feasible(run.x):
+            bound = min(bound, objective)  # x may be infeasible within the tolerance, and so just beat the bound
+    message, history = " ".join([_MESSAGES[run.status], *solver.notes]), tuple(run.history)
     return Solution(
         run.x, objective, violation, run.status, message, bound, run.lifting_gap, method, history, deadline.elapsed
     )
 
 
 class _Solver:
+    """One solve. `run` also leaves the lower `bound`, and `notes` for the message."""
+
     def __init__(self, problem: QMIProblem, x0: Array | None, method: str, deadline: Deadline) -> None:
         self.problem, self.x0, self.method, self.deadline = problem, x0, method, deadline
         self.start = np.clip(0.0, problem.lower, problem.upper) if x0 is None else x0
         self.box = np.maximum(-problem.lower, problem.upper)
         self.units = np.maximum(working_units(problem), np.abs(self.start))
-        products = product_variables(problem)
-        self.unboxed = products[~np.isfinite(self.box[products])]
+        self.products = product_variables(problem)
+        self.unboxed = self.products[~np.isfinite(self.box[self.products])]
+        self.bound: float | None = None
+        self.notes: list[str] = []
 
-    def outcome(self) -> _Outcome:
-        """Solve within growing assumed radii, until the radius no longer matters."""
-        objectives: list[float] = []
-        for radius in ASSUMED_RADII:
-            reach = np.where(np.isfinite(self.box), self.box, radius * self.units)
-            outcome, confined = self._within(reach)
-            if not len(self.unboxed) or outcome.run.status == SolverStatus.INFEASIBLE:
-                return outcome
-            note = (
-                f"Variables {self.unboxed.tolist()} enter products without finite bounds, so their size was assumed "
-                f"to be at most {reach[self.unboxed].max():.3g}; give lower and upper to remove this assumption."
-            )
-            outcome = replace(outcome, note=note)
-            if not confined or self.deadline.expired:
-                return outcome
-            if self.problem._is_feasible(outcome.run.x):
-                objectives.append(self.problem.objective(outcome.run.x))
-                self.units = np.maximum(self.units, np.abs(outcome.run.x) / radius)
-        falls = -np.diff(objectives)
-        if len(falls) and falls[-1] >= falls[0] > 0:
-            return replace(outcome, run=replace(outcome.run, status=SolverStatus.UNBOUNDED))
-        return outcome
-
-    def _within(self, reach: Array) -> tuple[_Outcome, bool]:
-        """Solve with ``|x| <= reach`` on the products; also say whether that restriction may have mattered."""
+    def run(self) -> Run:
+        units = self.units
         try:
-            relaxation = relax(self.problem, self.units, reach, secants=self.method == "lifting")
+            run = self._unboxed() if len(self.unboxed) else self._boxed()
         except TooLargeError:
             if self.method != "malm":
                 raise
-            return _Outcome(self._best([AugmentedLagrangian(self.problem, self.deadline).run(self.start)])), False
-        convex, warm = solve_convex(relaxation.program, relaxation.point(self.start, 0.1), self.deadline)
-        if convex.verdict == "infeasible":
-            proved = self._infeasible(relaxation, convex)
-            return _Outcome(self._stopped(SolverStatus.INFEASIBLE if proved else SolverStatus.NOT_FOUND)), True
-        if convex.verdict == "unbounded":
-            return _Outcome(self._along_ray()), False
-        bound = lower_bound(relaxation, convex)
-        if len(self.unboxed) and relaxation.program.trace @ convex.v > ACTIVE_TRACE * relaxation.kappa:
-            bound, warm = None, None  # the assumed radius is all that holds the relaxation
-        if self.method == "lifting":
-            runs = list(tuned_runs(relaxation, warm, bound, self.x0, self.deadline))
-        elif self.method == "reference":
-            runs = [Reference(relax(self.problem, np.ones(len(reach)), reach), self.deadline).run(self.start)]
-        else:
-            runs = [AugmentedLagrangian(self.problem, self.deadline).run(self.start)]
-        run = self._best(runs)
-        if self.method == "malm" and np.abs(run.x / reach)[self.unboxed].max(initial=0) > ASSUMED_RADII[-1]:
-            unbounded = bound is None and self.problem.objective(run.x) < self.problem.objective(self.start)
-            if unbounded and run.status == SolverStatus.NOT_FOUND and self.problem._is_feasible(run.x):
-                run = replace(run, status=SolverStatus.UNBOUNDED)
-        confined = relaxation.program.trace @ relaxation.point(run.x) > ACTIVE_TRACE * relaxation.kappa
-        return _Outcome(run, bound), bool(confined) and self.method != "malm"
+            run = self._best([AugmentedLagrangian(self.problem, self.deadline).run(self.start)])
+        except np.linalg.LinAlgError:  # the scaled data overflowed
+            run = self._stopped(SolverStatus.BREAKDOWN)
+        if self._ran_away(run.x, units):
+            return replace(run, status=SolverStatus.UNBOUNDED)
+        return self._no_worse_than_x0(run)
 
-    def _infeasible(self, relaxation: Relaxation, convex: ConicResult) -> bool:
-        if len(self.unboxed):  # a proof may not lean on the assumed radius
-            relaxation = relax(self.problem, self.units, secants=True)
-            convex, _ = solve_convex(relaxation.program, relaxation.point(self.start, 0.1), self.deadline)
-        return proves_infeasible(relaxation, convex)
+    def _boxed(self) -> Run:
+        """Solve a problem whose products have bounds, so that one relaxation serves for claims and for runs."""
+        relaxation, convex, warm = self._relaxed(self.box)
+        if proves_infeasible(relaxation, convex, self.deadline):
+            return self._stopped(SolverStatus.INFEASIBLE)
+        if proves_ray(relaxation, convex):
+            return self._along_ray()
+        box = np.where(np.isfinite(self.box), np.maximum(self.box, self.units), self.units)
+        if convex.verdict == "unbounded" and (box > self.units).any():  # the false ray ends at a distant bound
+            self.units = box
+            return self._boxed()
+        self.bound = lower_bound(relaxation, convex, self.deadline)
+        run = self._best(self._runs(relaxation, warm, self.box))
+        if run.status == SolverStatus.SOLVED and not len(self.products) and convex.verdict == "optimal":
+            optimum = relaxation.cost_unit * float(relaxation.program.cost @ convex.v)
+            if not self._reaches(run.x, optimum):  # a convex problem has no other local minimum
+                return replace(run, status=SolverStatus.NOT_FOUND)
+        return run
+
+    def _unboxed(self) -> Run:
+        """Solve within growing assumed radii, until the radius no longer matters."""
+        relaxation, convex, _ = self._relaxed(None)  # a claim may not lean on an assumed radius
+        if proves_infeasible(relaxation, convex, self.deadline):
+            return self._stopped(SolverStatus.INFEASIBLE)
+        self.bound = lower_bound(relaxation, convex, self.deadline)
+        if self.method == "malm":
+            return self._best(self._runs(relaxation, None, self.box))
+        runs = [self._stopped(SolverStatus.NOT_FOUND)]
+        for radius in ASSUMED_RADII:
+            reach = np.where(np.isfinite(self.box), self.box, radius * self.units)
+            self.notes = [
+                f"Variables {self.unboxed.tolist()} enter products without finite bounds, so their size was assumed "
+                f"to be at most {reach[self.unboxed].max():.3g}; give lower and upper to remove this assumption."
+            ]
+            relaxation, convex, warm = self._relaxed(reach)
+            if proves_ray(relaxation, convex):
+                return self._along_ray()
+            if convex.verdict == "infeasible":
+                continue
+            trace, active = relaxation.program.trace, ACTIVE_TRACE * relaxation.kappa
+            run = self._best(self._runs(relaxation, None if trace @ convex.v > active else warm, reach))
+            if trace @ relaxation.point(run.x) <= active:
+                return run if self.problem._is_feasible(run.x) else self._best([run, *runs[1:]])
+            runs.append(replace(run, status=SolverStatus.NOT_FOUND))  # only the radius stopped it
+            if self.deadline.expired:
+                break
+            if self.problem._is_feasible(run.x):
+                self.units = np.maximum(self.units, np.abs(run.x) / radius)
+        return self._best(runs[::-1])
+
+    def _relaxed(self, reach: Array | None) -> tuple[Relaxation, ConicResult, Iterate | None]:
+        relaxation = relax(self.problem, self.units, reach, secants=self.method == "lifting" or reach is None)
+        start = relaxation.point(self.start, START_SPREAD)
+        return relaxation, *solve_convex(relaxation.program, start, self.deadline)
+
+    def _runs(self, relaxation: Relaxation, warm: Iterate | None, reach: Array) -> list[Run]:
+        if self.deadline.expired:
+            return [self._stopped(SolverStatus.TIME_LIMIT)]
+        if self.method == "lifting":
+            return list(tuned_runs(relaxation, warm, self.bound, self.x0, self.deadline))
+        if self.method == "reference":
+            return [Reference(relax(self.problem, np.ones(len(reach)), reach), self.deadline).run(self.start)]
+        return [AugmentedLagrangian(self.problem, self.deadline).run(self.start)]
 
     def _along_ray(self) -> Run:
         """The relaxation has a ray, which cannot involve lifted variables: any feasible point can follow it."""
         feasibility = self.problem._replace(q=np.zeros_like(self.problem.q), Q=None)
-        run = _Solver(feasibility, self.x0, self.method, self.deadline).outcome().run
+        run = _Solver(feasibility, self.x0, self.method, self.deadline).run()
         return replace(run, status=SolverStatus.UNBOUNDED) if run.status == SolverStatus.SOLVED else run
+
+    def _ran_away(self, x: Array, units: Array) -> bool:
+        """Say whether x followed a falling objective past the last radius, with no bound known to stop it."""
+        far = (np.abs(x) > ASSUMED_RADII[-1] * units) & np.isinf(
+            np.where(x > 0, self.problem.upper, self.problem.lower)
+        )
+        if self.bound is not None or not far.any():
+            return False
+        return self.problem.objective(x) < -RUNAWAY_FALL * self._objective_size(units) and self.problem._is_feasible(x)
+
+    def _no_worse_than_x0(self, run: Run) -> Run:
+        problem, x0 = self.problem, self.x0
+        if x0 is None or run.status == SolverStatus.INFEASIBLE or not problem._is_feasible(x0):
+            return run
+        if problem._is_feasible(run.x) and problem.objective(run.x) <= problem.objective(x0):
+            return run
+        if run.status == SolverStatus.SOLVED and not self._reaches(run.x, problem.objective(x0)):
+            run = replace(run, status=SolverStatus.NOT_FOUND)
+        self.notes.append("x is x0, which is feasible: the method found nothing better.")
+        return replace(run, x=x0, lifting_gap=0.0)
+
+    def _objective_size(self, units: Array) -> float:
+        q, Q = self.problem.q, self.problem.Q
+        return float(np.abs(q) @ units + (0 if Q is None else units @ np.abs(Q) @ units))
+
+    def _reaches(self, x: Array, target: float) -> bool:
+        return self.problem.objective(x) <= target + SAME_OBJECTIVE * max(self._objective_size(self.units), abs(target))
 
     def _stopped(self, status: SolverStatus) -> Run:
         return Run(self.start, status, 0.0, [])

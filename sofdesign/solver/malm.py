@@ -14,6 +14,9 @@ from .solution import Iteration, Run, SolverStatus
 # The paper's parameters: c starts at C_1, and grows GAMMA-fold whenever the residual fails to shrink by TAU.
 C_1, GAMMA, TAU = 1.0, 10.0, 0.25
 RESIDUAL_TOLERANCE = 1e-6
+# L-BFGS-B also stops when it stalls. Its end point is stationary only if the projected gradient is below this
+# share of the objective's coefficients.
+STATIONARITY_TOLERANCE = 1e-2
 # Past this c the subproblem is too ill-conditioned to make progress.
 LARGEST_C = 1e14
 # An x this large is running off to infinity.
@@ -49,8 +52,15 @@ class AugmentedLagrangian:
         bounds = scipy.optimize.Bounds(problem.lower, problem.upper)
         while self.c <= LARGEST_C and np.abs(x).max() < DIVERGENCE:
             inner = scipy.optimize.minimize(
-                self.lagrangian, x, jac=True, method="L-BFGS-B", bounds=bounds, options=_INNER_OPTIONS, callback=self._watch
+                self.lagrangian,
+                x,
+                jac=True,
+                method="L-BFGS-B",
+                bounds=bounds,
+                options=_INNER_OPTIONS,
+                callback=self._watch,
             )
+            gradient = self.lagrangian(inner.x)[1]
             x, updated = inner.x, [multiplier for multiplier, _ in self._estimates(inner.x)]
             change = sum(np.sum((new - old) ** 2) for new, old in zip(updated, self.multipliers, strict=True))
             residual, self.multipliers = np.sqrt(change) / self.c, updated
@@ -58,10 +68,18 @@ class AugmentedLagrangian:
             if self.deadline.expired:
                 return Run(x, SolverStatus.TIME_LIMIT, 0.0, history)
             if residual <= RESIDUAL_TOLERANCE and problem._is_feasible(x):
-                status = SolverStatus.SOLVED
+                status = SolverStatus.SOLVED if self._stationary(x, gradient) else SolverStatus.NOT_FOUND
                 break
             self.c, previous = self.c * (GAMMA if residual >= TAU * previous else 1), residual
         return Run(x, SolverStatus.NOT_FOUND if np.abs(x).max() >= DIVERGENCE else status, 0.0, history)
+
+    def _stationary(self, x: Array, gradient: Array) -> bool:
+        problem = self.problem
+        size = np.abs(problem.q).max() + (0 if problem.Q is None else (np.abs(problem.Q) @ (1 + np.abs(x))).max())
+        if not size:
+            return True
+        step = np.clip(-gradient / size, problem.lower - x, problem.upper - x)
+        return bool(np.abs(step).max() <= STATIONARITY_TOLERANCE)
 
     def lagrangian(self, x: Array) -> tuple[float, Array]:
         """Return the augmented Lagrangian, less a constant, and its gradient."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from .clarabel_bridge import Clarabel
 from .common import Array, Deadline, TooLargeError
-from .cones import Lifting
+from .matrix_cones import Lifting
 from .newton import Iterate
 from .relaxation import Relaxation
 from .solution import Iteration, Run, SolverStatus
@@ -17,6 +17,7 @@ from .solution import Iteration, Run, SolverStatus
 # The lifting's dual block is mu I minus the constraints' pull on Y, and the penalty is exact while that block is
 # definite. So mu doubles when the block's least eigenvalue is under the first share of mu, and halves when it
 # is over the second. The gap itself is no guide: an interior iterate keeps it near t / mu for any mu.
+# Halving matters because a needlessly stiff penalty makes the anchor crawl.
 EXACTNESS_BAND = (0.2, 0.85)
 # The dual block means little unless the last step was at least this long, which leaves the iterate centred.
 CENTRED_LENGTH = 0.5
@@ -27,6 +28,8 @@ SMALLEST_PENALTY = 1e-6
 COLD_PENALTY, COLD_WEIGHT = 0.3, 0.1
 # The dual residual may exceed the duality gap by this factor: its effect on the objective is second order.
 RESIDUAL_ALLOWANCE = 100.0
+# An interior iterate keeps mu times the lifting gap near the duality gap; within this factor the lifting is closed.
+GAP_ALLOWANCE = 10.0
 # Steps shorter than this, that many times in a row, are a breakdown.
 STALL_LENGTH, STALL_COUNT = 1e-3, 5
 
@@ -110,7 +113,9 @@ class PenaltyLoop:
             self._raise_penalty(iterate, self.mu)
         elif EXACTNESS_BAND[1] * self.mu < least and self.mu > SMALLEST_PENALTY and iterate.length < 1:
             self.mu /= 2
-            iterate.z = [z / 2 if isinstance(c, Lifting) else z for c, z in zip(self.program.cones, iterate.z, strict=True)]
+            iterate.z = [
+                z / 2 if isinstance(c, Lifting) else z for c, z in zip(self.program.cones, iterate.z, strict=True)
+            ]
 
     def _raise_penalty(self, iterate: Iterate, increase: float) -> None:
         """Add to mu, and to the dual exactly what keeps its residual unchanged."""
@@ -131,7 +136,7 @@ class PenaltyLoop:
     def _closed(self, v: Array, x: Array) -> bool:
         if self.effort.feasible:
             return self.relaxation.problem._is_feasible(x)
-        return self.mu * self.program.gap(v) <= 10 * self.effort.tolerance
+        return self.mu * self.program.gap(v) <= GAP_ALLOWANCE * self.effort.tolerance
 
     def _take_over(self, v: Array) -> Run:
         """Finish with plain majorise-minimise steps on Clarabel."""

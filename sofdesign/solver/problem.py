@@ -29,6 +29,14 @@ def _symmetrised(name: str, matrices: Array) -> Array:
     return result
 
 
+def _tolerance(size: float, cancelled: Array | float) -> Array:
+    return np.asarray(np.maximum(FEASIBILITY_TOLERANCE * min(1.0, size), CANCELLATION_TOLERANCE * cancelled))
+
+
+def _least_eigenvalue(matrix: Array) -> float:
+    return float(np.linalg.eigvalsh(matrix)[0]) if np.isfinite(matrix).all() else -np.inf
+
+
 class MatrixInequality:
     """The constraint ``constant + sum_i x_i linear[i] + sum_ij x_i x_j quadratic[i, j] >= 0``.
 
@@ -72,6 +80,14 @@ class MatrixInequality:
         head = x[: len(self.quadratic)]
         return self.constant, np.tensordot(x, self.linear, 1), np.tensordot(np.outer(head, head), self.quadratic, 2)
 
+    def _holds(self, x: Array) -> bool:
+        """Test with one tolerance per row, so that a huge entry in one row excuses nothing in another."""
+        terms = np.array(self._terms(x))
+        data = max(np.abs(self.linear).max(), np.abs(self.quadratic).max(initial=0))
+        size = max(min(data, 1.0), np.abs(terms).max()) or 1.0
+        roots = np.sqrt(_tolerance(size, np.abs(terms.diagonal(axis1=1, axis2=2)).max(axis=0)))
+        return _least_eigenvalue(terms.sum(axis=0) / roots / roots[:, None]) >= -1
+
     def __repr__(self) -> str:
         return f"MatrixInequality(m={len(self.constant)}, n={len(self.linear)}, d={len(self.quadratic)})"
 
@@ -102,7 +118,9 @@ class FactoredInequality(MatrixInequality):
     def expanded(self) -> MatrixInequality:
         """Return the same constraint with its product written out entry by entry."""
         d, m = self._product_variables().max(initial=-1) + 1, len(self.constant)
-        require_memory(4 * (d * m) ** 2, f"the product of {d} variables", 'use method="lifting", which keeps it factored')
+        require_memory(
+            4 * (d * m) ** 2, f"the product of {d} variables", 'use method="lifting", which keeps it factored'
+        )
         quadratic = self.left[:d, None] @ self.right[None, :d]
         return MatrixInequality(self.constant, self.linear, -quadratic - quadratic.swapaxes(2, 3))
 
@@ -171,6 +189,9 @@ class QMIProblem:
         if self.q.ndim != 1 or not self.q.size:
             raise ValueError(f"q must be a vector and not empty, but has shape {self.q.shape}")
         n = len(self.q)
+        for name, given in (("blocks", blocks), ("constraints", constraints)):
+            if not isinstance(given, Iterable | MatrixInequality | ConicConstraint):
+                raise TypeError(f"{name} must be a list, which may be empty, not {type(given).__name__}")
         self.blocks = tuple([blocks] if isinstance(blocks, MatrixInequality) else blocks)
         self.constraints = tuple([constraints] if isinstance(constraints, ConicConstraint) else constraints)
         for i, block in enumerate(self.blocks):
@@ -200,7 +221,11 @@ class QMIProblem:
 
     def violation(self, x: ArrayLike) -> float:
         """Return the largest amount by which x breaks a constraint; 0 if it breaks none."""
-        return max(0.0, *(excess for excess, _ in self._excesses(np.asarray(x, dtype=float))))
+        x = np.asarray(x, dtype=float)
+        if not np.isfinite(x).all():
+            return np.inf
+        excesses = [excess for excess, _ in self._excesses(x)]
+        return max(0.0, *excesses, *(-_least_eigenvalue(block(x)) for block in self.blocks))
 
     def _replace(self, **changes: Any) -> QMIProblem:
         """Return a copy with some attributes changed. The new values are not checked."""
@@ -209,25 +234,19 @@ class QMIProblem:
         return changed
 
     def _expanded(self) -> QMIProblem:
-        return self._replace(blocks=tuple(b.expanded() if isinstance(b, FactoredInequality) else b for b in self.blocks))
-
-    def _is_feasible(self, x: Array) -> bool:
-        return all(
-            excess <= max(FEASIBILITY_TOLERANCE * min(1.0, size), CANCELLATION_TOLERANCE * size)
-            for excess, size in self._excesses(x)
+        return self._replace(
+            blocks=tuple(b.expanded() if isinstance(b, FactoredInequality) else b for b in self.blocks)
         )
 
-    def _excesses(self, x: Array) -> Iterator[tuple[float, float]]:
-        """Yield each constraint's violation at x, with the size of its data."""
+    def _is_feasible(self, x: Array) -> bool:
         if not np.isfinite(x).all():
-            yield np.inf, 1.0
-            return
+            return False
+        linear = all(excess <= _tolerance(size, size) for excess, size in self._excesses(x))
+        return linear and all(block._holds(x) for block in self.blocks)
+
+    def _excesses(self, x: Array) -> Iterator[tuple[float, float]]:
+        """Yield the violation at x of the box and of each conic constraint, with the size of its data."""
         yield float(np.maximum(self.lower - x, x - self.upper).max()), 1.0
-        for block in self.blocks:
-            terms = block._terms(x)
-            data = max(np.abs(block.linear).max(), np.abs(block.quadratic).max(initial=0))
-            size = max(min(data, 1.0), *(np.abs(term).max() for term in terms))
-            yield -float(np.linalg.eigvalsh(terms[0] + terms[1] + terms[2])[0]), size
         for constraint in self.constraints:
             r = constraint.A @ x - constraint.b
             sizes = np.abs(constraint.A) @ np.maximum(np.abs(x), 1) + np.abs(constraint.b)

@@ -8,7 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from .common import Array
-from .cones import Cone, Lifting
+from .cones import Cone
+from .matrix_cones import Lifting
 
 # Singular values below this share of the largest mark dependent rows.
 RANK_TOLERANCE = 1e-12

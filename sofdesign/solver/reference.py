@@ -16,6 +16,8 @@ LARGE_GAP = 0.1
 # and an outer loop that is stuck at an infeasible point.
 MOST_INNER_STEPS = 1000
 LARGEST_MU = 1e10
+# An inner loop that hit its cap has converged only if its second half moved no further than this: noise, not drift.
+NOISE = 1e-4
 
 
 class _StoppedError(Exception):
@@ -30,6 +32,7 @@ class Reference:
         self.solver = Clarabel(self.omega)
         self.f = self.omega.cost * relaxation.cost_unit
         self.history: list[Iteration] = []
+        self.settled = False
 
     def run(self, x0: Array) -> Run:
         self.latest = self.relaxation.point(x0)
@@ -49,7 +52,7 @@ class Reference:
             gap = self.omega.gap(v)
             mu *= S_1 if gap > LARGE_GAP else S_2  # step 3
             if gap <= EPSILON_1:  # step 4
-                return SolverStatus.SOLVED
+                return SolverStatus.SOLVED if self.settled else SolverStatus.NOT_FOUND
         return SolverStatus.NOT_FOUND
 
     def algorithm_2(self, v: Array, f: Array, mu: float) -> Array:
@@ -62,5 +65,7 @@ class Reference:
             self.latest = v
             self.history.append(self.relaxation.iteration(v, mu / self.relaxation.cost_unit))
             if np.linalg.norm(v - previous) <= EPSILON_2:  # step 3
-                break
+                self.settled = True
+                return v
+        self.settled = bool(np.linalg.norm(self.history[-1].x - self.history[-MOST_INNER_STEPS // 2].x) <= NOISE)
         return v

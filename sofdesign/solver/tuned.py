@@ -14,10 +14,14 @@ from .solution import Run, SolverStatus
 
 # Starts are nudged by this many working units: at a point of symmetry the anchor would never move.
 NUDGE = 1e-3
+# Starts keep this share of a working unit away from the box, where the barrier is infinite.
+INSET = 0.01
 # Further seeded starts, tried only while no feasible point is known.
 RESTARTS = 8
 # A start given by the user gets a stiffer penalty and a weaker barrier, so that the run stays in its basin.
 LOCAL_PENALTY, LOCAL_WEIGHT = 3.0, 3e-3
+# While a feasible start is better than the run from it, that run is repeated this many times stiffer.
+STIFFENING = (1.0, 30.0, 1e3)
 # A run this close to a known solution, in working units and in duality gap, would only find it again.
 SAME_POINT, SAME_GAP = 0.03, 0.02
 # A solution within this share of the lower bound leaves nothing for another start to gain.
@@ -36,12 +40,18 @@ def tuned_runs(
         return gap < SAME_GAP and any(np.abs((x - known) / units).max() < SAME_POINT for known in found)
 
     def near(x: Array, distance: float) -> Array:
-        return _interior(relaxation, x + distance * units * rng.uniform(-1, 1, len(x)))
+        return _interior(relaxation, x + distance * units * rng.uniform(-1, 1, len(x)), INSET)
 
     def starts() -> Iterator[Run]:
         centre = np.zeros(len(units)) if x0 is None else x0
         if x0 is not None:
-            yield PenaltyLoop(relaxation, deadline, effort).from_point(near(x0, NUDGE), LOCAL_PENALTY, LOCAL_WEIGHT)
+            ceiling = problem.objective(x0) + TIGHT * relaxation.cost_unit if problem._is_feasible(x0) else np.inf
+            for factor in STIFFENING:
+                start = _interior(relaxation, x0 + NUDGE / factor * units * rng.uniform(-1, 1, len(x0)), INSET / factor)
+                loop = PenaltyLoop(relaxation, deadline, effort)
+                yield loop.from_point(start, LOCAL_PENALTY * factor, LOCAL_WEIGHT / factor)
+                if ceiling == np.inf or any(problem.objective(x) <= ceiling for x in found):
+                    break
             if found:
                 return
         if warm is not None:
@@ -63,9 +73,9 @@ def tuned_runs(
                 return
 
 
-def _interior(relaxation: Relaxation, x: Array) -> Array:
+def _interior(relaxation: Relaxation, x: Array, share: float) -> Array:
     """Move x strictly inside the box."""
     lower, upper = relaxation.problem.lower, relaxation.problem.upper
-    inset = 0.01 * np.minimum(upper - lower, relaxation.units)
+    inset = share * np.minimum(upper - lower, relaxation.units)
     inside: Array = np.clip(x, lower + inset, upper - inset)
     return inside

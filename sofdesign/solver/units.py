@@ -1,0 +1,43 @@
+"""Choose the unit in which each variable is measured, so that the user's own units do not matter."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .common import Array
+from .problem import QMIProblem
+
+# A box wider than this many natural units (see `natural_units`) is too loose to serve as a unit itself.
+LOOSE_BOX = 30.0
+
+
+def natural_units(problem: QMIProblem) -> Array:
+    """Return, for each variable, the size at which it starts to matter beside a constraint's constant term."""
+    logs, counts = np.zeros(len(problem.q)), np.zeros(len(problem.q))
+
+    def record(constant: float, slopes: Array) -> None:
+        if constant > 0:
+            seen = np.flatnonzero(slopes)
+            logs[seen] += np.log(constant / slopes[seen])
+            counts[seen] += 1
+
+    for block in problem.blocks:
+        constant, slopes = np.abs(block.constant).max(), np.abs(block.linear).max(axis=(1, 2))
+        squares = np.abs(np.einsum("iikl->ikl", block.quadratic)).max(axis=(1, 2))
+        slopes[: len(squares)] = np.maximum(slopes[: len(squares)], np.sqrt(squares * constant))
+        record(constant, slopes)
+    for constraint in problem.constraints:
+        record(np.abs(constraint.b).max(), np.abs(constraint.A).max(axis=0))
+    if problem.Q is not None:  # a variable that no constraint sizes is at least as large as its own minimiser
+        curvature = np.diag(problem.Q)
+        free = (counts == 0) & (curvature > 0)
+        logs[free] = np.log(np.maximum(np.abs(problem.q[free]) / curvature[free], 1))
+    nearest = np.abs(np.clip(0, problem.lower, problem.upper))
+    units: Array = np.maximum(np.exp(logs / np.maximum(counts, 1)), nearest)
+    return units
+
+
+def working_units(problem: QMIProblem) -> Array:
+    """Return the unit of each variable: its box where that is tight, else its natural size."""
+    box, natural = np.maximum(np.abs(problem.lower), np.abs(problem.upper)), natural_units(problem)
+    return np.where((box > 0) & (box <= LOOSE_BOX * natural), box, natural)
