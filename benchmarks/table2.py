@@ -59,7 +59,8 @@ def main() -> None:
     print("| (n, m, d) | method | instances | mean CPU s | mean objective | at time limit |")
     print("|---|---|--:|--:|--:|--:|")
     for dimensions, method in product(options.sizes, options.methods):
-        runs = [measure(example_2(*dimensions, seed), method, options.time_limit) for seed in range(options.instances)]
+        n, m, d = dimensions
+        runs = [measure(example_2(n, m, d, seed), method, options.time_limit) for seed in range(options.instances)]
         seconds, objectives, limited = np.array(runs).T
         cells = dimensions, method, len(runs), f"{seconds.mean():.3g}", f"{objectives.mean():.4f}", int(limited.sum())
         print("|", " | ".join(map(str, cells)), "|", flush=True)

@@ -24,6 +24,9 @@ class TooLargeError(ValueError):
 class Deadline:
     """A time limit that started when this object was made."""
 
+    seconds: float
+    _start: float
+
     def __init__(self, seconds: float) -> None:
         if isinstance(seconds, bool) or not isinstance(seconds, numbers.Real):
             raise TypeError(f"time_limit must be a number of seconds, not {seconds!r}")

@@ -25,7 +25,7 @@ def solve_convex(program: Program, start: Array, deadline: Deadline) -> tuple[Co
     """Minimise the unpenalised cost. Also return an early, well-centred iterate, if the solve succeeded."""
     iterate, warm = Iterate(program, start, COLD_WEIGHT), None
     for _ in range(MOST_STEPS):
-        scale = CONVEX_TOLERANCE * max(1.0, abs(program.cost @ iterate.v))
+        scale = CONVEX_TOLERANCE * max(1.0, abs(float(program.cost @ iterate.v)))
         solved = max(iterate.duality_gap, 10 * iterate.infeasibility) <= scale
         solved = solved and iterate.dual_residual(program.cost) <= CONVEX_TOLERANCE
         if solved or deadline.expired:

@@ -32,13 +32,15 @@ ACTIVE_TRACE = 0.99
 RUNAWAY_FALL = 100.0
 # Objectives within this share of their natural size are the same optimum, at the accuracy of the loosest method.
 SAME_OBJECTIVE = 1e-4
+# A ray moves the variables whose entries exceed this share of its largest; the rest is noise.
+RAY_SHARE = 1e-3
 # The relaxation starts this far inside its lifting cone, in squared working units.
 START_SPREAD = 0.1
 
 _MESSAGES = {
     SolverStatus.SOLVED: "Converged to a feasible point; a better one may exist elsewhere.",
     SolverStatus.INFEASIBLE: "No feasible point exists: a checked dual certificate shows that the relaxation has none.",
-    SolverStatus.UNBOUNDED: "The objective appears unbounded below: it falls as x grows, and x is feasible. Add bounds.",
+    SolverStatus.UNBOUNDED: "The objective appears unbounded below: it falls as x grows. Add bounds.",
     SolverStatus.NOT_FOUND: "Did not converge to a feasible point, though one may exist; try another x0.",
     SolverStatus.TIME_LIMIT: "The time limit ended the solve; x is the point reached. Raise time_limit.",
     SolverStatus.BREAKDOWN: "A subproblem could not be solved; rescale the variables or tighten their bounds.",
@@ -124,9 +126,8 @@ class _Solver:
             return self._stopped(SolverStatus.INFEASIBLE)
         if proves_ray(relaxation, convex):
             return self._along_ray()
-        box = np.where(np.isfinite(self.box), np.maximum(self.box, self.units), self.units)
-        if convex.verdict == "unbounded" and (box > self.units).any():  # the false ray ends at a distant bound
-            self.units = box
+        # With products, often only the relaxation goes far, and a local minimum still needs the fine units.
+        if convex.verdict == "unbounded" and not len(self.products) and self._widen_units(convex.v[: len(self.box)]):
             return self._boxed()
         self.bound = lower_bound(relaxation, convex, self.deadline)
         run = self._best(self._runs(relaxation, warm, self.box))
@@ -166,6 +167,12 @@ class _Solver:
             if self.problem._is_feasible(run.x):
                 self.units = np.maximum(self.units, np.abs(run.x) / radius)
         return self._best(runs[::-1])
+
+    def _widen_units(self, ray: Array) -> bool:
+        """A false ray ends at distant bounds: measure the variables it moves by those. Say if there were any."""
+        moved = (np.abs(ray) > RAY_SHARE * np.abs(ray).max()) & np.isfinite(self.box) & (self.box > self.units)
+        self.units = np.where(moved, self.box, self.units)
+        return bool(moved.any())
 
     def _relaxed(self, reach: Array | None) -> tuple[Relaxation, ConicResult, Iterate | None]:
         relaxation = relax(self.problem, self.units, reach, secants=self.method == "lifting" or reach is None)

@@ -100,7 +100,8 @@ class Semidefinite(MatrixCone):
 @cache
 def _kronecker_weights(order: int) -> Array:
     weights = triangle(order)[2]
-    return np.outer(weights, weights) / 2
+    products: Array = np.outer(weights, weights) / 2
+    return products
 
 
 class Lifting(MatrixCone):

@@ -6,7 +6,7 @@ import copy
 import math
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from .common import Array
 from .cones import Frame
@@ -49,7 +49,11 @@ class _System:
         self.concavity = 0.0
 
     def _solve(self, right: Array) -> Array:
-        solution: Array = lapack.dpotrs(self.root, right, lower=1)[0]
+        solution: Array
+        if right.ndim == 1:  # dpotrs would repack the whole factor for this one vector
+            solution = blas.dtrsv(self.root, blas.dtrsv(self.root, right, lower=1), lower=1, trans=1)
+        else:
+            solution = lapack.dpotrs(self.root, right, lower=1)[0]
         return solution
 
     def release_anchor(self, F: Array, reach: float) -> None:

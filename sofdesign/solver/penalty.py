@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from .clarabel_bridge import Clarabel
 from .common import Array, Deadline, TooLargeError
@@ -28,6 +29,8 @@ SMALLEST_PENALTY = 1e-6
 COLD_PENALTY, COLD_WEIGHT = 0.3, 0.1
 # The dual residual may exceed the duality gap by this factor: its effect on the objective is second order.
 RESIDUAL_ALLOWANCE = 100.0
+# That allowance grows with the objective only this far: beyond, it would pass the whole gradient as a residual.
+LARGEST_RESIDUAL_SCALE = 1e3
 # An interior iterate keeps mu times the lifting gap near the duality gap; within this factor the lifting is closed.
 GAP_ALLOWANCE = 10.0
 # Steps shorter than this, that many times in a row, are a breakdown.
@@ -108,7 +111,7 @@ class PenaltyLoop:
         return self._result(iterate.v, SolverStatus.NOT_FOUND)
 
     def _adapt_penalty(self, iterate: Iterate) -> None:
-        least = min(np.linalg.eigvalsh(iterate.z[i][cone.r :, cone.r :])[0] for i, cone in self.liftings)
+        least = min(lapack.dsyev(iterate.z[i][cone.r :, cone.r :], compute_v=0)[0][0] for i, cone in self.liftings)
         if least < EXACTNESS_BAND[0] * self.mu:
             self._raise_penalty(iterate, self.mu)
         elif EXACTNESS_BAND[1] * self.mu < least and self.mu > SMALLEST_PENALTY and iterate.length < 1:
@@ -126,10 +129,11 @@ class PenaltyLoop:
             iterate.z[i] = iterate.z[i] + increase * normal.T.dot(normal)
 
     def _converged(self, iterate: Iterate, cost: Array, gap: float, x: Array) -> bool:
-        tolerance = self.effort.tolerance * max(1.0, abs(self.program.cost.dot(iterate.v)))
+        size = max(1.0, abs(self.program.cost.dot(iterate.v)))
+        residual = RESIDUAL_ALLOWANCE * self.effort.tolerance * min(size, LARGEST_RESIDUAL_SCALE) * max(1.0, self.mu)
         return (
-            max(gap, iterate.infeasibility) <= tolerance
-            and iterate.dual_residual(cost) <= RESIDUAL_ALLOWANCE * tolerance * max(1.0, self.mu)
+            max(gap, iterate.infeasibility) <= self.effort.tolerance * size
+            and iterate.dual_residual(cost) <= residual
             and self._closed(iterate.v, x)
         )
 
@@ -152,7 +156,7 @@ class PenaltyLoop:
             decrease, v = abs(cost @ (v - result.v)), result.v
             if not self._closed(v, self._record(v)):
                 self.mu *= 2
-            elif decrease <= self.effort.tolerance * max(1.0, abs(self.program.cost @ v)):
+            elif decrease <= self.effort.tolerance * max(1.0, abs(float(self.program.cost @ v))):
                 return self._result(v, SolverStatus.SOLVED)
         return self._result(v, SolverStatus.NOT_FOUND)
 

@@ -211,7 +211,7 @@ class QMIProblem:
                 raise ValueError(f"Q must have shape ({n}, {n}) to match q, but has shape {Q.shape}")
             self.Q = _symmetrised("Q", Q)
         self.lower, self.upper = _bound("lower", lower, n, -np.inf), _bound("upper", upper, n, np.inf)
-        for i in np.flatnonzero(self.lower > self.upper):
+        for i in np.flatnonzero(self.lower > self.upper).tolist():
             raise ValueError(f"lower[{i}] = {self.lower[i]} is above upper[{i}] = {self.upper[i]}; swap or widen them")
 
     def objective(self, x: ArrayLike) -> float:

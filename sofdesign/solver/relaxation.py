@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -26,7 +27,7 @@ class Relaxation:
     kappa: float
 
     def x(self, v: Array) -> Array:
-        x: Array = np.clip(v[: len(self.units)] * self.units, self.problem.lower, self.problem.upper)
+        x: Array = np.minimum(np.maximum(v[: len(self.units)] * self.units, self.problem.lower), self.problem.upper)
         return x
 
     def point(self, x: Array, spread: float = 0.0) -> Array:
@@ -40,9 +41,14 @@ class Relaxation:
 
     def gap(self, v: Array) -> float:
         """Return the lifting gap in the problem's own units."""
-        n, d = len(self.units), len(self.lifted)
-        excess = v[n + np.arange(d) * (np.arange(d) + 3) // 2] - v[self.lifted] ** 2
-        return max(0.0, self.program.gap(v) + float(excess @ (self.units[self.lifted] ** 2 - 1)))
+        squares, weights = self._squares
+        return max(0.0, self.program.gap(v) + float((v[squares] - v[self.lifted] ** 2).dot(weights)))
+
+    @cached_property
+    def _squares(self) -> tuple[Array, Array]:
+        """Where the diagonal of Y >= x x' sits in v, and what unscaling adds to the weight of each entry."""
+        i = np.arange(len(self.lifted))
+        return len(self.units) + i * (i + 3) // 2, self.units[self.lifted] ** 2 - 1
 
     def iteration(self, v: Array, mu: float) -> Iteration:
         """Describe v, under the penalty mu on the scaled cost, for a history."""

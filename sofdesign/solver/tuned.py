@@ -16,7 +16,8 @@ from .solution import Run, SolverStatus
 NUDGE = 1e-3
 # Starts keep this share of a working unit away from the box, where the barrier is infinite.
 INSET = 0.01
-# Further seeded starts, tried only while no feasible point is known.
+# Further seeded starts, tried only while no feasible point is known. They cycle through four penalties a decade
+# apart: in a loose box a weak penalty lets Y, and x after it, drift far from the start.
 RESTARTS = 8
 # A start given by the user gets a stiffer penalty and a weaker barrier, so that the run stays in its basin.
 LOCAL_PENALTY, LOCAL_WEIGHT = 3.0, 3e-3
@@ -61,7 +62,7 @@ def tuned_runs(
             if found or not relaxation.program.liftings:
                 return
             start = near(centre, 2.0 ** (restart // 2))
-            yield PenaltyLoop(relaxation, deadline, effort).from_point(start, COLD_PENALTY * 10 ** (restart % 2))
+            yield PenaltyLoop(relaxation, deadline, effort).from_point(start, COLD_PENALTY * 10 ** (restart % 4))
 
     for run in starts():
         yield run

@@ -102,6 +102,19 @@ def test_distant_optima(name):
     assert solution.success and solution.objective == pytest.approx(optimum, rel=1e-5)
 
 
+def test_a_large_objective_does_not_pass_for_convergence():
+    solution = solve(QMIProblem([1, 1], [block(lambda x, y: 1 - x * x, 2)], None, [-2, -1e12], [2, 1e12]))
+    assert not solution.success or solution.objective == pytest.approx(-1e12, rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", [2, 5, 20])
+def test_a_loose_box_leaves_local_minima_accurate(seed):
+    problem, _ = planted(seed, d=seed % 4, box=1e6, conic=seed % 5 > 1)
+    solution = solve(problem)
+    assert solution.success
+    assert solve(problem, x0=solution.x).objective == pytest.approx(solution.objective, rel=1e-3)
+
+
 @every_method
 @pytest.mark.parametrize("name", INFEASIBLE)
 def test_infeasible(name, method):
