@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .analysis.region import Region as Region
     from .plant.plant import Plant as Plant
     from .plant.structure import PID as PID
+    from .proofs.certificate import Certificate as Certificate
     from .solver import TooLargeError as TooLargeError
     from .synthesis.api import minimize_abscissa as minimize_abscissa
     from .synthesis.api import minimize_h2 as minimize_h2
@@ -34,6 +35,9 @@ if TYPE_CHECKING:
     from .synthesis.goals import Poles as Poles
     from .synthesis.goals import StabilityRadius as StabilityRadius
     from .synthesis.goals import StableController as StableController
+    from .synthesis.intervals import stabilizing_intervals as stabilizing_intervals
+    from .synthesis.report import Report as Report
+    from .synthesis.report import verify as verify
 
 __version__ = "0.1.0"
 
@@ -42,11 +46,14 @@ _EXPORTS = {
     "analysis.region": ("Region",),
     "plant.plant": ("Plant",),
     "plant.structure": ("PID",),
+    "proofs.certificate": ("Certificate",),
     "solver": ("TooLargeError",),
     "synthesis.api": ("minimize_abscissa", "minimize_h2", "minimize_hinf", "stabilize", "synthesize"),
     "synthesis.design": ("Design", "Status", "Step"),
     "synthesis.formulate": ("Formulation", "formulate"),
     "synthesis.goals": ("H2", "LQ", "Abscissa", "GainNorm", "Hinf", "Poles", "StabilityRadius", "StableController"),
+    "synthesis.intervals": ("stabilizing_intervals",),
+    "synthesis.report": ("Report", "verify"),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 

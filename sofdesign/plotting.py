@@ -27,6 +27,7 @@ def plot_poles(
     """Draw open-loop poles as crosses and closed-loop poles as dots, over the shaded target region."""
     import control
     import matplotlib.pyplot as plt
+    from matplotlib.patches import Patch
 
     dt = plants[0].dt
     if ax is None:
@@ -48,7 +49,7 @@ def plot_poles(
     unit = "" if dt else " (rad per unit time)"
     ax.set_xlabel(f"Real part{unit}", fontsize=12)
     ax.set_ylabel(f"Imaginary part{unit}", fontsize=12)
-    shade = plt.Rectangle((0, 0), 0, 0, color=GREEN, alpha=0.15, label="target region" if region else "stable region")
+    shade = Patch(color=GREEN, alpha=0.15, label="target region" if region else "stable region")
     ax.legend(handles=[*handles, shade], fontsize=11, framealpha=0.9)
     return ax
 

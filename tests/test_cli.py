@@ -28,7 +28,9 @@ def test_demo_job_from_another_folder_without_slycot(tmp_path):
 
 
 def test_import_loads_no_heavy_library():
-    script = "import sys, sofdesign as s; s.stabilize, s.solver; print({'control', 'cvxpy', 'matplotlib'} & {*sys.modules})"
+    script = (
+        "import sys, sofdesign as s; s.stabilize, s.solver; print({'control', 'cvxpy', 'matplotlib'} & {*sys.modules})"
+    )
     assert python("-c", script).stdout.strip() == "set()"
 
 

@@ -89,7 +89,9 @@ def test_unmet_bound_is_not_found_and_named():
 
 
 def test_full_order_controller_reaches_the_lqg_optimum_from_a_static_seed():
-    plant = sof.Plant([[0, 1], [-2, -0.1]], [0, 1], [1, 0], B1=[[0, 0], [1, 0]], C1=[[1, 0], [0, 0]], D12=[0, 1], D21=[0, 1])
+    plant = sof.Plant(
+        [[0, 1], [-2, -0.1]], [0, 1], [1, 0], B1=[[0, 0], [1, 0]], C1=[[1, 0], [0, 0]], D12=[0, 1], D21=[0, 1]
+    )
     D = np.block([[plant.D11, plant.D12], [plant.D21, plant.D]])
     whole = control.ss(plant.A, np.hstack((plant.B1, plant.B)), np.vstack((plant.C1, plant.C)), D)
     optimum = control.system_norm(whole.lft(control.h2syn(whole, 1, 1)), 2)

@@ -72,7 +72,9 @@ def response(plant, s):
 @given(st.integers(0, 1000))
 def test_transfer_matrix_is_realised_at_its_true_order(seed):
     plant = planted(seed, n=4, nu=2, ny=3, feedthrough=True)
-    entries = [[control.ss2tf(plant.A, plant.B[:, [j]], plant.C[[i]], plant.D[i, j]) for j in range(2)] for i in range(3)]
+    entries = [
+        [control.ss2tf(plant.A, plant.B[:, [j]], plant.C[[i]], plant.D[i, j]) for j in range(2)] for i in range(3)
+    ]
     system = control.tf(*([[getattr(e, part)[0][0] for e in row] for row in entries] for part in ("num", "den")))
     realised = sof.Plant.from_system(system)
     assert realised.nx == 4

@@ -46,4 +46,6 @@ def closed_loop_system(plant: Plant, K: Array) -> StateSpace:
         inputs, outputs = plant.labels("u"), plant.labels("y")
         plant = plant._replace(B1=plant.B, C1=plant.C, D11=plant.D, D12=plant.D, D21=plant.D)
     closed = Loop.of(plant, len(K) - plant.nu).closed(K)
-    return control.ss(closed.A, closed.B1, closed.C1, closed.D11, plant.dt, inputs=inputs, outputs=outputs, name="closed_loop")
+    return control.ss(
+        closed.A, closed.B1, closed.C1, closed.D11, plant.dt, inputs=inputs, outputs=outputs, name="closed_loop"
+    )

@@ -51,8 +51,7 @@ def largest_singular_values(matrices: Array) -> Array:
         values: Array = np.sqrt((matrices.real**2 + matrices.imag**2).sum(axis=(1, 2)))
         return values
     adjoints = matrices.conj().swapaxes(1, 2)
-    values = np.sqrt(np.linalg.eigvalsh(matrices @ adjoints if rows < columns else adjoints @ matrices)[:, -1])
-    return values
+    return np.sqrt(np.linalg.eigvalsh(matrices @ adjoints if rows < columns else adjoints @ matrices)[:, -1])
 
 
 def bilinear(A: Array, B: Array, C: Array, D: Array) -> System:

@@ -17,6 +17,12 @@ from .spectrum import Modes, Schur, eigenvalues, smoothed_excess
 # A pole counts as stable only this far from the boundary, relative to the closed-loop matrix: eigenvalues
 # are not known any better.
 ROUNDING_MARGIN = 1e-13
+# The search pays for the H2 norm's rounding error as if the unit roundoff were this large. That keeps it away
+# from extreme gains, where the computed norm can be smaller than the true one.
+H2_CAUTION = 1e-13
+# Poles that nearly coincide lose most of their digits. So a careful value is the worst over a few closed loops,
+# each disturbed by this share of the terms in its entries.
+PROBES, PROBE_SIZE = 3, 1e-14
 # The poles' sensitivity is that of their excess smoothed over this share of the typical speed.
 SENSITIVITY_WIDTH = 1e-4
 
@@ -34,9 +40,13 @@ class Measure(ABC):
             return math.inf, None
         return (value, gradient) if math.isfinite(value) else (math.inf, None)
 
+    def quick_value(self, K: Array) -> float:
+        """Return the value as the search sees it."""
+        return self.evaluate(K)[0]
+
     def value(self, K: Array) -> float:
         """Return the value, with more care than a step of the search can afford."""
-        return self.evaluate(K)[0]
+        return self.quick_value(K)
 
     def sensitivity(self, K: Array, rate: float) -> tuple[Array, Array] | None:
         """Return L and R such that ``tr(dK' L dK R)`` is about the squared effect of a change in K.
@@ -71,10 +81,20 @@ class PoleExcess(Measure):
         gradient = (active.slope(complex(modes.values[pole])) * modes.derivative(pole, closed.B, closed.C)).real
         return worst, gradient if math.isfinite(gradient.sum()) else np.zeros_like(K)  # a defective pole has none
 
+    def quick_value(self, K: Array) -> float:
+        return self._worst(K, 0)
+
     def value(self, K: Array) -> float:
+        return self._worst(K, PROBES)
+
+    def _worst(self, K: Array, probes: int) -> float:
         try:
-            A = self.loop.closed(K).A
-            poles = eigenvalues(A)
+            closed = self.loop.closed(K)
+            poles = eigenvalues(closed.A)
+            if probes:
+                terms = np.abs(self.loop.A) + np.abs(closed.B) @ np.abs(K) @ np.abs(self.loop.C)
+                noise = PROBE_SIZE * terms * np.random.default_rng(0).uniform(-1, 1, (probes, *terms.shape))
+                poles = np.concatenate([poles, *(eigenvalues(closed.A + each) for each in noise)])
         except np.linalg.LinAlgError:
             return math.inf
         return float(max(edge.excess(poles).max() for edge in self.edges) + ROUNDING_MARGIN * np.abs(poles).max())
@@ -124,7 +144,13 @@ class Norm(Measure):
 class H2Norm(Norm):
     """The H2 norm. In continuous time the caller must have removed the feedthrough, which this ignores."""
 
+    def value(self, K: Array) -> float:
+        return self._norm(K, 0.0)[0] if self.evaluate(K)[0] < math.inf else math.inf
+
     def _evaluate(self, K: Array, ceiling: float) -> Evaluation:
+        return self._norm(K, H2_CAUTION)
+
+    def _norm(self, K: Array, caution: float) -> Evaluation:
         A, B, C, _, B1, C1, D11, D12, D21, discrete = self.loop.closed(K)
         schur = Schur(A)
         if not self._stable(schur.values):
@@ -133,8 +159,10 @@ class H2Norm(Norm):
         B, C, B1, C1 = Z.T.dot(B), C.dot(Z), Z.T.dot(B1), C1.dot(Z)
         reach, sight = B1.dot(B1.T), C1.T.dot(C1)
         P, X = schur.gramians(float(discrete), discrete, sight, reach)
-        # Both gramians give the norm. Where rounding makes them differ, the larger keeps the search honest.
-        square = max(abs(np.vdot(P, reach)), abs(np.vdot(X, sight)))
+        square = abs(np.vdot(P, reach))
+        if caution:  # a first-order estimate of the rounding error
+            coupling = P.dot(X)
+            square += caution * math.sqrt(np.vdot(A, A) * np.vdot(coupling, coupling))
         BP = B.T.dot(P)
         gradient = ((BP.dot(schur.T) if discrete else BP) + D12.T.dot(C1)).dot(X).dot(C.T) + BP.dot(B1).dot(D21.T)
         if discrete:

@@ -3,20 +3,33 @@
 from __future__ import annotations
 
 import argparse
+import re
 import sys
 from collections.abc import Sequence
 
 from .. import __version__
-from . import design
+from . import design, verify
 from .output import BAD_INPUT, INTERRUPTED
 
 _EPILOG = """\
 examples:
   sofdesign design HE1 --plot poles.png
   sofdesign design HE1 --decay 0.1 --gain-bound 5 --json
+  sofdesign verify HE1 --gain "-0.4293; 0.5514"
 
 exit status: 0 solved, 1 not found, 2 bad input, 3 proved infeasible
 """
+
+
+def _joined(argv: Sequence[str]) -> list[str]:
+    """Attach a value such as "-1;2" or "-1e-3" to its flag, or argparse would take it for another flag."""
+    joined: list[str] = []
+    for word in argv:
+        if joined and re.fullmatch(r"--[a-z-]+", joined[-1]) and re.match(r"-[\d.]", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -29,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"sofdesign {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in (design,):
+    for command in (design, verify):
         summary, _, examples = (command.__doc__ or "").partition("\n\n")
         subparser = commands.add_parser(
             command.__name__.rpartition(".")[2],
@@ -41,7 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
         command.add_arguments(subparser)
         subparser.set_defaults(run=command.run)
-    arguments = parser.parse_args(argv)
+    arguments = parser.parse_args(_joined(sys.argv[1:] if argv is None else argv))
     try:
         return int(arguments.run(arguments))
     except (ValueError, TypeError, OSError) as error:

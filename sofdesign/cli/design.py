@@ -94,6 +94,7 @@ def _structure(text: str | None, plant: Plant, order: int) -> Any:
 
 def _record(design: Design) -> dict[str, Any]:
     fields = ("status", "success", "message", "K", "best_attempt", "value", "lower_bound", "abscissa", "poles")
-    record = {"plants": [plant.name for plant in design.plants]}
+    record: dict[str, Any] = {"plants": [plant.name for plant in design.plants]}
     record |= {name: getattr(design, name) for name in (*fields, "method", "elapsed")}
+    record["certificate"] = design.certificate and design.certificate.kind
     return record if design.pid is None else record | {"pid": vars(design.pid)}

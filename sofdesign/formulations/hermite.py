@@ -21,8 +21,8 @@ MOST_STATES = 30
 
 def applies(basis: Array) -> bool:
     """Say whether every free entry lies in one row or in one column."""
-    free = basis.any(axis=0)
-    return bool(min(free.any(axis=0).sum(), free.any(axis=1).sum()) <= 1)
+    _, rows, columns = np.nonzero(basis)
+    return min(len(set(rows)), len(set(columns))) <= 1
 
 
 def hermite_form(polynomials: Array) -> Array:
@@ -49,7 +49,9 @@ def _factors(poles: Array, guide: HalfPlane | Disc, shift: float) -> tuple[Array
     return np.ones_like(poles), edge - poles
 
 
-def hermite_block(closed: Loop, basis: Array, guide: HalfPlane | Disc, shift: float, reference: float) -> MatrixInequality:
+def hermite_block(
+    closed: Loop, basis: Array, guide: HalfPlane | Disc, shift: float, reference: float
+) -> MatrixInequality:
     """Return ``lambda I + S(step) >= 0`` in (step, lambda); S is definite when the excess is below `shift`.
 
     Frequency is scaled by the poles' mean speed. Then a congruence makes the Hermite matrix of the present poles

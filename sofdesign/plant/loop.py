@@ -42,13 +42,10 @@ class Loop(NamedTuple):
             else map(np.zeros, ((nx, 0), (0, nx), (0, 0), (0, nu), (ny, 0)))
         )
         D, above, before = dense(plant.D), ((order, 0), (0, 0)), ((0, 0), (order, 0))
-        return cls(
-            np.pad(dense(plant.A), (order, 0)),
-            *(scipy.linalg.block_diag(one, dense(M)) if order else dense(M) for M in (plant.B, plant.C)),
-            np.pad(D, (order, 0)) if D.any() else None,
-            *(np.pad(B1, above), np.pad(C1, before), D11, np.pad(D12, before), np.pad(D21, above)),
-            discrete=bool(plant.dt),
-        )  # type: ignore[call-arg,misc]
+        B, C = (scipy.linalg.block_diag(one, dense(M)) if order else dense(M) for M in (plant.B, plant.C))
+        B1, C1, D12, D21 = np.pad(B1, above), np.pad(C1, before), np.pad(D12, before), np.pad(D21, above)
+        A, feedthrough = np.pad(dense(plant.A), (order, 0)), np.pad(D, (order, 0)) if D.any() else None
+        return cls(A, B, C, feedthrough, B1, C1, D11, D12, D21, bool(plant.dt))
 
     def closed(self, K: Array) -> Loop:
         """Close the loop with K. The result's u and y are those that a further gain, added to K, would see."""

@@ -98,6 +98,8 @@ class Plant:
         are z and w. By default every output is measured and every input is a control.
         """
         A, B, C, D = state_space(sys)
+        if not len(A):
+            raise ValueError("sys is a constant gain with no poles; a plant needs at least one state")
         nw, nz = _leading("ncon", ncon, D.shape[1], "inputs"), _leading("nmeas", nmeas, D.shape[0], "outputs")
         channel = {"B1": B[:, :nw], "C1": C[:nz], "D11": D[:nz, :nw], "D12": D[:nz, nw:], "D21": D[nz:, :nw]}
         inputs, outputs = sys.input_labels, sys.output_labels
@@ -114,8 +116,9 @@ class Plant:
         return list(self._labels.get(signal) or (f"{signal}[{i}]" for i in range(getattr(self, f"n{signal}"))))
 
     def _replace(self, **changes: Any) -> Plant:
-        settings = {"dt": self.dt, "name": self.name, "labels": {s: self._labels[s] for s in "uy" if s in self._labels}}
-        return Plant(**({key: getattr(self, key) for key in MATRIX_NAMES} | settings | changes))
+        arguments = {key: getattr(self, key) for key in (*MATRIX_NAMES, "dt", "name")}
+        arguments["labels"] = {signal: self._labels[signal] for signal in "uy" if signal in self._labels}
+        return Plant(**arguments | changes)
 
     def __repr__(self) -> str:
         parts = [] if self.name is None else [repr(self.name)]

@@ -37,7 +37,7 @@ def state_space(sys: Any) -> tuple[Array, Array, Array, Array]:
             columns.append(np.outer(b, np.eye(inputs)[j]))
             rows.append(np.outer(np.eye(outputs)[i], c))
     if not blocks:
-        raise ValueError("sys is a constant gain with no poles; a plant needs at least one state")
+        return np.zeros((0, 0)), np.zeros((0, inputs)), np.zeros((outputs, 0)), D
     A, B, C = scipy.linalg.block_diag(*blocks), np.vstack(columns), np.hstack(rows)
     if len(blocks) > 1:
         A, B, C = _without_copies(A, B, C, [np.linalg.eigvals(block) for block in blocks])
@@ -49,7 +49,10 @@ def _companion(numerator: Array, denominator: Array, name: str) -> tuple[Array, 
     n = len(denominator) - 1
     if len(numerator) > n + 1:
         raise ValueError(f"{name} is improper, with more zeros than poles; add a fast pole to make it proper")
-    numerator, denominator = np.pad(numerator, (n + 1 - len(numerator), 0)) / denominator[0], denominator / denominator[0]
+    numerator, denominator = (
+        np.pad(numerator, (n + 1 - len(numerator), 0)) / denominator[0],
+        denominator / denominator[0],
+    )
     if not n:
         return np.zeros((0, 0)), np.zeros(0), np.zeros(0), numerator[0]
     A, (scale, _) = scipy.linalg.matrix_balance(scipy.linalg.companion(denominator), permute=False, separate=True)

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
-from scipy.sparse.csgraph import connected_components
+import scipy.sparse
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from ..solver.common import Array
+from .plant import Matrix
 
 # Poles slower than this share of the plant's fastest dynamics are treated as integrators.
 INTEGRATOR_SHARE = 1e-5
@@ -32,7 +34,9 @@ def natural_units(A: Array, B: Array, C: Array, discrete: bool) -> Units:
     Rescaling the plant's states, signals or time rescales these units to match, exactly.
     """
     n, nu = B.shape
-    rate = typical_rate(A - np.eye(n) if discrete else A)
+    looped = reached(A, B) & reached(A.T, C.T)  # no gain moves the other states' poles
+    looped |= not looped.any()
+    rate = typical_rate((A - np.eye(n) if discrete else A)[np.ix_(looped, looped)])
     weights = np.zeros((n + nu + len(C),) * 2)  # the signal-flow graph over x, u and y
     weights[:n, :n], weights[:n, n : n + nu], weights[n + nu :, :n] = np.abs(A) / rate, np.abs(B) / rate, np.abs(C)
     np.fill_diagonal(weights, 0)
@@ -44,6 +48,16 @@ def natural_units(A: Array, B: Array, C: Array, discrete: bool) -> Units:
         linked = (inflow > 0) & (outflow > 0)
         units[linked] *= (inflow[linked] / outflow[linked]) ** np.where(np.flatnonzero(linked) < n, 1 / 6, 1 / 3)
     return Units(units[:n], units[n : n + nu], units[n + nu :], rate)
+
+
+def reached(A: Matrix, B: Matrix) -> Array:
+    """Say, for each state, whether a path of nonzero entries leads to it from an input."""
+    n = A.shape[0]
+    links = scipy.sparse.hstack(
+        [scipy.sparse.csr_array(A != 0), scipy.sparse.csr_array(abs(B) @ np.ones((B.shape[1], 1)) > 0)]
+    )
+    graph = scipy.sparse.vstack([links, scipy.sparse.csr_array((1, n + 1), dtype=bool)]).T
+    return np.isin(np.arange(n), breadth_first_order(graph, n, return_predecessors=False))
 
 
 def typical_rate(A: Array) -> float:

@@ -110,8 +110,14 @@ class Controller:
         assert self.pid is not None
         given, pattern = (np.array([pid.Kp, pid.Ki, pid.Kd]) for pid in (gains, self.pid))
         if given.shape != pattern.shape:
-            raise ValueError(f"initial has PID gains of shape {given.shape[1:]}, but this plant needs {pattern.shape[1:]}")
+            raise ValueError(
+                f"initial has PID gains of shape {given.shape[1:]}, but this plant needs {pattern.shape[1:]}"
+            )
         return self._nearest(given[np.isnan(pattern)])
+
+    def theta_of(self, p: Array) -> Array:
+        """Return the theta for these values of the user's free parameters."""
+        return self.theta(self.offset + np.tensordot(p, self.directions, 1))
 
     def _nearest(self, p: Array) -> Array:
         theta: Array = p[self.independent] / self.span[self.independent, np.arange(self.size)]
@@ -223,7 +229,9 @@ def _pid(pid: PID, units: Units, dt: float, gain_bound: ArrayLike | None) -> Con
 
     def realise(Kp: Array, Ki: Array, Kd: Array) -> Array:
         poles, inputs, outputs = [], [], []
-        for gain, (rows, columns), a, b in zip((Ki, -high_gain * Kd), sides, (bool(dt), pole), (dt or 1, lag), strict=True):
+        for gain, (rows, columns), a, b in zip(
+            (Ki, -high_gain * Kd), sides, (bool(dt), pole), (dt or 1, lag), strict=True
+        ):
             if rows.sum() < columns.sum():
                 inputs.append(b * gain[rows] / units.controls[rows, None])
                 outputs.append(np.diag(units.controls)[:, rows])

@@ -36,6 +36,7 @@ class Options(TypedDict, total=False):
     seed: int
     time_limit: float
     n_jobs: int
+    lower_bound: bool | None
     progress: bool
     callback: Callable[[Step], object] | None
 
@@ -56,6 +57,7 @@ def synthesize(
     seed: int = 0,
     time_limit: float = 60,
     n_jobs: int = 1,
+    lower_bound: bool | None = None,
     progress: bool = False,
     callback: Callable[[Step], object] | None = None,
 ) -> Design:
@@ -92,6 +94,8 @@ def synthesize(
         Seconds.
     n_jobs : int
         Worker processes for the starts; -1 uses every core. The result does not depend on it.
+    lower_bound : bool, optional
+        Whether to compute a bound on the best possible objective. By default, for plants of up to 50 states.
     progress : bool
         Show progress on standard error.
     callback : callable, optional
@@ -113,12 +117,14 @@ def synthesize(
     _whole("n_jobs", 1 if n_jobs == -1 else n_jobs, 1)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of one Step, not {callback!r}")
+    if lower_bound not in (None, True, False):
+        raise TypeError(f"lower_bound must be True, False or None, not {lower_bound!r}")
     asked = request(minimize, subject_to, region, gain_penalty)
     with one_blas_thread(), np.errstate(all="ignore"):
         task = compile_task(asked, order, structure, gain_bound)
         strategy = Strategy(method, formulation, int(seed), _initial(initial, task, asked.plants[0].nu))
         require_suitable(task, strategy)
-        return Run(asked, task, deadline, region).design(strategy, starts, n_jobs, progress, callback)
+        return Run(asked, task, strategy, deadline, region, lower_bound).design(starts, n_jobs, progress, callback)
 
 
 def stabilize(plant: object, **options: Unpack[Options]) -> Design:

@@ -50,7 +50,9 @@ def bfgs(objective: Objective, x: Array, shape: Array, stop: Callable[[], bool])
                 if derivative.dot(direction) >= WOLFE * slope or doublings == MOST_DOUBLINGS or 2 * length > longest:
                     break
             doublings += high == math.inf
-            length = 2 * length if high == math.inf else (low + high) / 2 if low else high * (0.5 if high > 0.1 else 0.25)
+            length = (
+                2 * length if high == math.inf else (low + high) / 2 if low else high * (0.5 if high > 0.1 else 0.25)
+            )
         if accepted is None:
             return
         step, change = accepted[0] - x, accepted[2] - gradient

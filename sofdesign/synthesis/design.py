@@ -13,6 +13,7 @@ from ..analysis.region import Region
 from ..plant.plant import Plant
 from ..plant.structure import PID
 from ..plotting import plot_poles
+from ..proofs.certificate import Certificate
 from ..solver.common import Array
 
 if TYPE_CHECKING:
@@ -59,7 +60,7 @@ class Design:
     K : ndarray or None
         The gain for u = +K y, or ``[[Ac, Bc], [Cc, Dc]]`` for a dynamic controller. None unless solved.
     best_attempt : ndarray or None
-        On failure, the nearest miss.
+        When the status is "not_found", the nearest miss.
     value : float or None
         The objective. Without one, the abscissa.
     lower_bound : float or None
@@ -68,10 +69,13 @@ class Design:
         The closed-loop poles, of all plants together; on failure, those of `best_attempt`.
     abscissa : float or None
         Their largest real part; in discrete time, their largest modulus.
+    certificate : Certificate or None
+        Why the loop is known to be stable.
     pid : PID or None
         The gains Kp, Ki and Kd and the filter time Tf, for a PID structure.
     method : str
-        The methods that produced K, in order, such as "lifting" or "lifting+direct".
+        The methods that produced K, in order, such as "lifting" or "lifting+direct". It is "initial" for a
+        start that needed no work, and "proof" when the status is "infeasible".
     history : tuple of Step
         The improving iterates of the start that produced K.
     elapsed : float
@@ -88,6 +92,7 @@ class Design:
     lower_bound: float | None
     poles: Array | None
     abscissa: float | None
+    certificate: Certificate | None
     pid: PID | None
     method: str
     history: tuple[Step, ...]
@@ -117,8 +122,13 @@ class Design:
         rows = [("status", str(self.status)), ("message", self.message)]
         if self.value is not None and self.value != self.abscissa:
             rows.append(("objective", f"{self.value:.6g}"))
+        if self.value is not None and self.lower_bound is not None:
+            gap = 100 * (self.value - self.lower_bound) / (abs(self.value) or 1.0)
+            rows.append(("lower bound", f"{self.lower_bound:.6g}, so at most {gap:.2g} % is left to gain"))
         if self.abscissa is not None:
             rows.append(("spectral radius" if self.plants[0].dt else "abscissa", f"{self.abscissa:.6g}"))
+        if self.certificate is not None:
+            rows.append(("stability", str(self.certificate)))
         rows += [("method", self.method), ("time", f"{self.elapsed:.2f} s")]
         gains = {"K": self.K, "best attempt": self.best_attempt}
         if self.pid is not None:

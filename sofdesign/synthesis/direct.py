@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ..analysis.measures import Evaluation, HinfNorm, PoleExcess
+from ..analysis.measures import Evaluation, PoleExcess
 from ..solver.common import Array, Deadline
 from .bfgs import bfgs
 from .stage import Stage, Trail
@@ -14,6 +14,8 @@ from .task import Task
 
 # A run has stalled when a window of this many iterations, plus that many for each parameter, gains too little.
 WINDOW, WINDOW_PER_PARAMETER = 10, 2
+# Too little is also less than this share of the way to the best value of the earlier starts.
+CATCH_UP = 0.02
 # BFGS restarts this often while that helps: a fresh Hessian frees it from a kink that it has over-learnt.
 RUNS = 3
 # Once the poles are inside their region, more margin is worth having only while it comes at this rate.
@@ -30,15 +32,13 @@ FIRST_PENALTY, PENALTY_GROWTH, LARGEST_PENALTY = 2.0, 10.0, 1e5
 INSET = 1e-6
 # The smoothing stops at this share of the typical pole speed.
 LAST_WIDTH = 1e-13
-# A quick H-infinity norm this far under the checked one has missed a peak.
-MISSED_PEAK = 1e-5
 
 
 class Descent:
     """BFGS runs on one stage. Each feasible point that beats the trail's best is added to it.
 
     A run has converged when it gains less than `tolerance`, relatively. `effort` scales its iteration limit,
-    and `radius` tightens the bound on the parameters.
+    `radius` tightens the bound on the parameters, and a run that is not catching up with `rival` is given up.
     """
 
     def __init__(
@@ -51,11 +51,12 @@ class Descent:
         *,
         effort: float = 1.0,
         radius: float = math.inf,
+        rival: float = math.inf,
     ) -> None:
         self.stage, self.task, self.trail, self.deadline = stage, task, trail, deadline
         self.tolerance, self.iterations = tolerance, int(effort * (100 + 20 * task.controller.size))
         self.bound = np.minimum(task.controller.bound, radius)
-        self.penalty, self.miss = FIRST_PENALTY, 0.0
+        self.penalty, self.miss, self.rival = FIRST_PENALTY, 0.0, rival
         self.spread: Array | None = None
 
     def done(self) -> bool:
@@ -73,7 +74,7 @@ class Descent:
         for _ in range(RUNS):
             before = self.trail.best.value
             self._feasible_run(self.stage, theta)
-            missed = self._audit()
+            missed = self.trail.audit(self.stage, self._gain) and not self.stage.poles_only
             if self.done() or not (missed or before - self.trail.best.value > self._negligible(self.trail.best.value)):
                 return
             theta = self.trail.best.theta
@@ -85,32 +86,16 @@ class Descent:
     def _inside(self) -> bool:
         return self.trail.best.value <= self.stage.passing < 0
 
-    def _negligible(self, value: float) -> float:
-        return (MARGIN_TOLERANCE if self._inside() else self.tolerance) * abs(value - self.stage.origin)
-
-    def _audit(self) -> bool:
-        """Check the best point's H-infinity norms. If a peak was missed, drop the points that leaned on it."""
-        measures = [item.measure for item in (*self.stage.terms, *self.stage.limits)]
-        points, missed = self.trail.points, False
-        if not any(isinstance(measure, HinfNorm) for measure in measures):
-            return False
-        check = self.stage.value  # the full check also tells later quick ones where the missed peak is
-        while len(points) > 1 and points[-2].stage == points[-1].stage and not self.deadline.expired:
-            if check(self._gain(points[-1].theta)) > points[-1].value + MISSED_PEAK * abs(points[-1].value):
-                points.pop()
-                check, missed = self.stage.quick_value, True
-            elif check == self.stage.value:
-                break
-            else:
-                check = self.stage.value
-        return missed
+    def _negligible(self, value: float, *, racing: bool = True) -> float:
+        tolerance = MARGIN_TOLERANCE if self._inside() else self.tolerance
+        return max(tolerance * abs(value - self.stage.origin), CATCH_UP * (value - self.rival) if racing else 0.0)
 
     def _smoothed(self, theta: Array, width: float) -> None:
         while width > LAST_WIDTH * self.task.rate and not self.done():
             smooth = self.stage.smoothed(width)
             theta = self._feasible_run(smooth, theta)
             value = self.stage.evaluate(self._gain(theta))[0]
-            if not smooth.evaluate(self._gain(theta))[0] - value > SHARP * self._negligible(value):
+            if not smooth.evaluate(self._gain(theta))[0] - value > SHARP * self._negligible(value, racing=False):
                 break
             width /= NARROWING
 

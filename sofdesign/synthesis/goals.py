@@ -56,7 +56,9 @@ class Goal(ABC):
         return self * (1 / _number("a goal's divisor", divisor))
 
     def __le__(self, limit: float) -> Bound:
-        return Bound(self, _number(f"the bound on {self}", limit, positive=not isinstance(self, Abscissa)) / self.weight)
+        return Bound(
+            self, _number(f"the bound on {self}", limit, positive=not isinstance(self, Abscissa)) / self.weight
+        )
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(plant.name or 'plant' for plant in self.plants)})"
@@ -184,7 +186,10 @@ def _channel(goal: str, plant: Plant, inputs: Signals, outputs: Signals) -> Plan
     w, z = _indices("inputs", inputs, plant.labels("w")), _indices("outputs", outputs, plant.labels("z"))
     labels = {"w": np.take(plant.labels("w"), w), "z": np.take(plant.labels("z"), z)}
     return plant._replace(
-        **{"B1": plant.B1[:, w], "C1": plant.C1[z], "D11": plant.D11[z][:, w], "D12": plant.D12[z]},
+        B1=plant.B1[:, w],
+        C1=plant.C1[z],
+        D11=plant.D11[z][:, w],
+        D12=plant.D12[z],
         D21=plant.D21[:, w],
         labels=labels | {signal: plant.labels(signal) for signal in "uy"},
     )

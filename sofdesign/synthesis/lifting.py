@@ -57,6 +57,10 @@ class Lifting:
         return self.deadline.expired or self.trail.best.value <= self.trail.enough
 
     def run(self, plan: Plan, theta: Array) -> None:
+        self._rounds(plan, theta)
+        self.trail.audit(self.stage, self.task.controller.loop_gain)
+
+    def _rounds(self, plan: Plan, theta: Array) -> None:
         previous, thorough, idle = theta, False, 0
         for _ in range(plan.rounds):
             if self.done:
@@ -73,7 +77,7 @@ class Lifting:
             if plan.thorough and not thorough and gain < SLOW:
                 thorough = True
             elif gain < self._stall(after):
-                true = self.stage.value(self.task.controller.loop_gain(theta))
+                true = self.stage.quick_value(self.task.controller.loop_gain(theta))
                 sharp = after - true <= (SHARP if self.stage.passing < 0 else 10 * CONVERGED) * abs(true)
                 idle = idle + 1 if sharp and gain < self._stall(after) / 3 else 0
                 self.width /= NARROWING

@@ -30,7 +30,9 @@ def moderate(task: Task, trail: Trail, deadline: Deadline, *, descend: bool) -> 
     allowed = min(max(best.value + cost, trail.enough), stage.passing)
     good = [i for i, point in enumerate(trail.points) if point.stage == best.stage and point.value <= allowed]
     smallest = min(good, key=lambda i: _size(trail.points[i]))
-    points = trail.points[: smallest + 1] if SHRINK * _size(trail.points[smallest]) < _size(best) else list(trail.points)
+    points = (
+        trail.points[: smallest + 1] if SHRINK * _size(trail.points[smallest]) < _size(best) else list(trail.points)
+    )
     while _size(points[-1]) > MODERATE and not deadline.expired:
         smaller = _shrunk(task, points[-1], allowed, deadline, descend)
         if smaller is None:

@@ -70,7 +70,9 @@ def request(minimize: object, subject_to: object, region: object, gain_penalty: 
 
 
 def _listed(items: object) -> list[object]:
-    return [] if items is None else list(items) if isinstance(items, Iterable) and not isinstance(items, str) else [items]
+    return (
+        [] if items is None else list(items) if isinstance(items, Iterable) and not isinstance(items, str) else [items]
+    )
 
 
 def _same_dynamics(one: Plant, other: Plant) -> bool:

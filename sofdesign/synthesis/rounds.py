@@ -73,7 +73,7 @@ def lyapunov_round(stage: Stage, task: Task, theta: Array, width: float, radius:
             continue
         for part in limit.measure.smoothed(width):
             # A guide may cut off poles that the true edge allows; they then must get no further out.
-            value = PoleExcess(part.loop, [part.guide]).value(K)
+            value = PoleExcess(part.loop, [part.guide]).quick_value(K)
             pieces.append(_piece(part, K, basis, value, Level(max(limit.limit, value + task.margin)), 0.3 * task.rate))
     if stage.gain_penalty:
         size = np.linalg.norm(K) + 0.01 * np.linalg.norm(basis)
@@ -123,7 +123,7 @@ def hermite_round(
     basis = task.controller.basis * scale[:, None, None]
     reference = max(part.evaluate(K)[0] for part in parts)
     if shift is None:
-        shift = max(PoleExcess(part.loop, [part.guide]).value(K) for part in parts)
+        shift = max(PoleExcess(part.loop, [part.guide]).quick_value(K) for part in parts)
     if not math.isfinite(reference + shift):
         raise np.linalg.LinAlgError("the poles are not defined at this gain")
     blocks = [hermite.hermite_block(part.loop.closed(K), basis, part.guide, shift, reference) for part in parts]

@@ -6,18 +6,21 @@ import itertools
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ..analysis.region import Region
+from ..proofs.impossibility import Finding
 from ..solver.common import Array, Deadline
 from .design import Design, Status, Step
+from .knowledge import Knowledge
 from .moderation import moderate
 from .request import Request
 from .search import Search
 from .stage import Trail
-from .starts import Strategy, polish
+from .starts import Strategy, polish, run_start
 from .task import Task
 from .verification import Verdict, check
 
@@ -25,33 +28,42 @@ from .verification import Verdict, check
 SEARCH_SHARE = 0.9
 # How many of the best gains are tried, should the first fail the final check.
 CANDIDATES = 5
+# Proofs may use this share of the remaining time. The slower ones wait until that many starts have failed.
+PROOF_SHARE, STARTS_BEFORE_PROOFS = 0.5, 5
 
 
 @dataclass
 class Run:
     request: Request
     task: Task
+    strategy: Strategy
     deadline: Deadline
     region: Region | None
+    wants_bound: bool | None
+
+    def __post_init__(self) -> None:
+        self.knowledge, self.finding = Knowledge(self.request, self.task), Finding()
 
     def design(
-        self,
-        strategy: Strategy,
-        starts: int | None,
-        n_jobs: int,
-        progress: bool,
-        callback: Callable[[Step], object] | None,
+        self, starts: int | None, n_jobs: int, progress: bool, callback: Callable[[Step], object] | None
     ) -> Design:
+        self.finding = self.knowledge.examine(self.deadline.share(PROOF_SHARE), thorough=False)
+        if self.finding.reason is not None:
+            return self._infeasible(self.finding.reason)
         with _progress_bar(progress, starts) as advance:
 
             def report(trail: Trail) -> bool:
+                self._consult_proofs(search)
                 advance(search.ranked[0].best.value)
-                return callback is not None and any(callback(step) is True for step in self._steps(trail))
+                stopped = callback is not None and any(callback(step) is True for step in self._steps(trail))
+                return stopped or self.finding.reason is not None
 
-            search = Search(self.task, strategy, self.deadline.share(SEARCH_SHARE), starts, n_jobs, report)
+            search = Search(self.task, self.strategy, self.deadline.share(SEARCH_SHARE), starts, n_jobs, report)
             search.run()
         if not search.trails:
             raise KeyboardInterrupt
+        if self.finding.reason is not None:
+            return self._infeasible(self.finding.reason)
         for trail, remark in itertools.islice(self._candidates(search), CANDIDATES):
             verdict = check(self.request, self._gain(trail))
             if verdict.broken is None:
@@ -59,6 +71,26 @@ class Run:
         nearest = search.ranked[0]
         verdict = check(self.request, self._gain(nearest))
         return self._design(Status.NOT_FOUND, self._failure(search, verdict), nearest, verdict)
+
+    def _consult_proofs(self, search: Search) -> None:
+        """Bound the objective once there is one. While no start places the poles, try the slower proofs."""
+        best, count = search.ranked[0].best, len(search.trails)
+        if search.meets(best) and self.task.optimises and not self.knowledge.bounded:
+            search.bound = self.knowledge.lower_bound(best.value, self.wants_bound, self.deadline)
+        placed = best.stage > 0 or search.meets(best)
+        if not placed and count == min(STARTS_BEFORE_PROOFS, search.starts or STARTS_BEFORE_PROOFS):
+            if self.finding.witness is None:
+                self.finding = self.knowledge.examine(self.deadline.share(PROOF_SHARE), thorough=True)
+            if self.finding.witness is not None:
+                seeded = replace(self.strategy, initial=self.task.controller.theta_of(self.finding.witness))
+                search.extra.append(run_start(self.task, seeded, 0, None, search.deadline))
+
+    def _infeasible(self, reason: str) -> Design:
+        absent: Any = dict.fromkeys(
+            ("K", "best_attempt", "value", "lower_bound", "poles", "abscissa", "certificate", "pid")
+        )
+        about = {"elapsed": self.deadline.elapsed, "plants": self.request.plants, "region": self.region}
+        return Design(Status.INFEASIBLE, reason, method="proof", history=(), **absent | about)
 
     def _candidates(self, search: Search) -> Iterator[tuple[Trail, str]]:
         """Yield the gains worth checking, best first, each with a remark for the user."""
@@ -80,7 +112,9 @@ class Run:
 
     def _steps(self, trail: Trail) -> Iterator[Step]:
         for point in trail.points:
-            yield Step(self.task.controller.gain(point.theta), self.task.stages[point.stage].name, point.value, point.method)
+            yield Step(
+                self.task.controller.gain(point.theta), self.task.stages[point.stage].name, point.value, point.method
+            )
 
     def _success(self, search: Search, verdict: Verdict) -> str:
         measure = "spectral radius" if self.request.dt else "abscissa"
@@ -97,7 +131,8 @@ class Run:
         if search.deadline.expired:
             ended, advice = "within the time limit", f"a longer time_limit, {advice}"
         miss = verdict.broken or "its margin is too thin to trust, or it breaks gain_bound"
-        return f"No gain was found {ended}, though one may exist; with the best attempt {miss}. Try {advice}."
+        hint = self.knowledge.suspicion() or f"Try {advice}."
+        return f"No gain was found {ended}, though one may exist. The best attempt fails: {miss}. {hint}"
 
     def _design(self, status: Status, message: str, trail: Trail, verdict: Verdict) -> Design:
         solved, K = status == Status.SOLVED, self._gain(trail)
@@ -108,9 +143,10 @@ class Run:
             K=K if solved else None,
             best_attempt=None if solved else K,
             value=verdict.value if solved else None,
-            lower_bound=None,
+            lower_bound=self.knowledge.bound_below(verdict.value) if solved else None,
             poles=np.concatenate(verdict.poles) if verdict.poles else None,
             abscissa=verdict.abscissa if verdict.poles else None,
+            certificate=verdict.certificate,
             pid=self.task.controller.gains(trail.best.theta) if solved else None,
             method="+".join(methods) or "initial",
             history=tuple(self._steps(trail)),

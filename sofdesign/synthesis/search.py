@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 
-from ..solver.common import Array, Deadline
+from ..solver.common import Deadline
 from .stage import Point, Trail
 from .starts import Strategy, run_start
 from .task import Task
@@ -35,12 +35,14 @@ class Search:
     starts: int | None
     n_jobs: int
     report: Callable[[Trail], bool]
+    bound: float = -math.inf  # no gain has a smaller objective
     trails: list[Trail] = field(default_factory=list)
     interrupted: bool = False
+    extra: list[Trail] = field(default_factory=list)  # from starts that a proof suggested
 
     @property
     def ranked(self) -> list[Trail]:
-        return sorted(self.trails, key=lambda trail: trail.best.rank)
+        return sorted(self.trails + self.extra, key=lambda trail: trail.best.rank)
 
     def meets(self, point: Point) -> bool:
         return point.stage == len(self.task.stages) - 1 and point.value <= self.task.stages[-1].passing
@@ -50,7 +52,8 @@ class Search:
             for trail in self._results():
                 if trail.points:
                     self.trails.append(trail)
-                    self.interrupted = self.report(trail)
+                    if self.report(trail):
+                        self.interrupted = True
                 self.interrupted |= trail.interrupted
                 if self.interrupted or self.deadline.expired or self._finished():
                     return
@@ -63,12 +66,15 @@ class Search:
             spread = None if self.n_jobs == 1 else _workers(self.n_jobs, stack)
             while True:
                 first, leader = len(self.trails), self._leader()
-                jobs = [(self.task, self.strategy, index, leader, self.deadline) for index in range(first, first + GENERATION)]
+                jobs = [
+                    (self.task, self.strategy, index, leader, self.deadline)
+                    for index in range(first, first + GENERATION)
+                ]
                 yield from (run_start(*job) for job in jobs) if spread is None else spread(jobs)
 
-    def _leader(self) -> Array | None:
+    def _leader(self) -> Point | None:
         best = self.ranked[0].best
-        return best.theta if self.task.optimises and self.meets(best) else None
+        return best if self.task.optimises and self.meets(best) else None
 
     def _finished(self) -> bool:
         best, last, count = self.ranked[0].best, self.task.stages[-1], len(self.trails)
@@ -78,15 +84,18 @@ class Search:
             return self.starts is None and count >= MOST_STARTS
         values = [trail.best.value if self.meets(trail.best) else math.inf for trail in self.trails]
         if not self.task.optimises:
-            first = next(i for i, value in enumerate(values) if value < math.inf)
+            first = next((i for i, value in enumerate(values) if value < math.inf), 0)
             thin = last.passing < 0 and best.value > THIN * last.enough
             return not thin or count - first > THIN_STARTS or _agreeing(values, best.value, 0.0) > 1
-        if best.value <= self.ranked[0].enough:
+        if (
+            best.value <= self.ranked[0].enough
+            or best.value - self.bound <= AGREEMENT * abs(best.value - last.origin) / 2
+        ):
             return True
         if self.starts is not None:
             return False
         origin = self.task.stages[-1].origin
-        helped = next(i for i, value in enumerate(values) if _agreeing([value], best.value, origin))
+        helped = next((i for i, value in enumerate(values) if _agreeing([value], best.value, origin)), 0)
         # A start near the leader often returns to it, so only the independent starts count as a second opinion.
         agreeing = _agreeing(values[::2], best.value, origin)
         return agreeing >= AGREEING_STARTS or count - helped > IDLE_STARTS or count >= MOST_OPTIMISING_STARTS
@@ -96,7 +105,9 @@ def _agreeing(values: list[float], best: float, origin: float) -> int:
     return sum(value - best <= AGREEMENT * abs(best - origin) for value in values)
 
 
-def _workers(n_jobs: int, stack: ExitStack) -> Callable[[list[tuple[Task, Strategy, int, Array | None, Deadline]]], list[Trail]]:
+def _workers(
+    n_jobs: int, stack: ExitStack
+) -> Callable[[list[tuple[Task, Strategy, int, Point | None, Deadline]]], list[Trail]]:
     import joblib
 
     parallel = stack.enter_context(joblib.Parallel(n_jobs=n_jobs))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from ..analysis.measures import Evaluation, GainSize, Measure, PoleExcess
@@ -10,6 +11,8 @@ from ..solver.common import Array
 
 # The search stays this many units inside a limit, so that rounding in a later check cannot break it.
 LIMIT_MARGIN = 1e-9
+# A value is not borne out if a careful one is worse by this share: for a norm, and for poles, which round worse.
+NORM_DOUBT, POLE_DOUBT = 1e-5, 5e-4
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,9 @@ class Limit:
     measure: Measure
     limit: float
     unit: float
+
+    def holds(self, K: Array) -> bool:
+        return self.measure.quick_value(K) <= self.limit - LIMIT_MARGIN * self.unit
 
     def miss(self, K: Array) -> Evaluation:
         """Return the amount by which K breaks the bound, negative if it holds, and its gradient."""
@@ -81,10 +87,11 @@ class Stage:
         return max(term.weight * term.measure.value(K) for term in self.terms) + self.gain_penalty * GainSize().value(K)
 
     def quick_value(self, K: Array) -> float:
-        """Return `value`, without the second opinion on H-infinity norms."""
-        if self.poles_only and not self.limits:
-            return self.value(K)
-        return self.evaluate(K)[0] if all(limit.miss(K)[0] <= 0 for limit in self.limits) else math.inf
+        """Return `value` as the search sees it."""
+        if not all(limit.holds(K) for limit in self.limits):
+            return math.inf
+        worst = max(term.weight * term.measure.quick_value(K) for term in self.terms)
+        return worst + self.gain_penalty * GainSize().value(K) if self.gain_penalty else worst
 
     def reset(self) -> None:
         for measure in [term.measure for term in self.terms] + [limit.measure for limit in self.limits]:
@@ -124,3 +131,21 @@ class Trail:
         if better:
             self.points.append(Point(theta, self.best.stage, value, method))
         return better
+
+    def audit(self, stage: Stage, gain: Callable[[Array], Array]) -> bool:
+        """Drop the last points while careful values do not bear them out, and say whether there were any.
+
+        An optimiser finds the gains at which a norm routine misses a peak, or rounding flatters the poles.
+        """
+        points, count = self.points, len(self.points)
+
+        def holds(check: Callable[[Array], float]) -> bool:
+            doubt = (POLE_DOUBT if stage.poles_only else NORM_DOUBT) * abs(points[-1].value - stage.origin)
+            return check(gain(points[-1].theta)) <= points[-1].value + doubt
+
+        # A careful check tells the quick ones where a missed peak is, so most bad points fail cheaply.
+        while len(points) > 1 and points[-2].stage == points[-1].stage:
+            if (len(points) == count or holds(stage.quick_value)) and holds(stage.value):
+                break
+            points.pop()
+        return len(points) < count

@@ -56,12 +56,12 @@ def require_suitable(task: Task, strategy: Strategy) -> None:
         )
 
 
-def run_start(task: Task, strategy: Strategy, index: int, leader: Array | None, deadline: Deadline) -> Trail:
+def run_start(task: Task, strategy: Strategy, index: int, leader: Point | None, deadline: Deadline) -> Trail:
     """Run start number `index`. The result depends on the arguments alone, so starts may run anywhere."""
     trail = Trail()
     with one_blas_thread(), np.errstate(all="ignore"):
         try:
-            _Start(task, strategy, index, deadline, trail).run(leader)
+            _Start(task, strategy, index, leader, deadline, trail).run()
         except KeyboardInterrupt:
             trail.interrupted = True
     return trail
@@ -78,12 +78,14 @@ def polish(task: Task, strategy: Strategy, trail: Trail, deadline: Deadline) -> 
 
 
 class _Start:
-    def __init__(self, task: Task, strategy: Strategy, index: int, deadline: Deadline, trail: Trail) -> None:
+    def __init__(
+        self, task: Task, strategy: Strategy, index: int, leader: Point | None, deadline: Deadline, trail: Trail
+    ) -> None:
         self.task, self.strategy, self.index, self.deadline, self.trail = task, strategy, index, deadline, trail
-        self.rng = np.random.default_rng([strategy.seed, index])
+        self.leader, self.rng = leader, np.random.default_rng([strategy.seed, index])
 
-    def run(self, leader: Array | None) -> None:
-        theta, method, trail = self._first_gain(leader), "initial", self.trail
+    def run(self) -> None:
+        theta, method, trail = self._first_gain(), "initial", self.trail
         for number, stage in enumerate(self.task.stages):
             stage.reset()
             value = stage.quick_value(self.task.controller.loop_gain(theta))
@@ -98,12 +100,13 @@ class _Start:
                 return
             theta, method = trail.best.theta, trail.best.method
 
-    def _first_gain(self, leader: Array | None) -> Array:
+    def _first_gain(self) -> Array:
         size, bound = self.task.controller.size, self.task.controller.bound
         if not self.index:
             return np.zeros(size) if self.strategy.initial is None else self.strategy.initial
         noise = self.rng.standard_normal(size)
-        if leader is not None and self.index % 2:
+        if self.leader is not None and self.index % 2:
+            leader = self.leader.theta
             sizes = np.sqrt(leader**2 + 0.1 * np.median(leader**2) + 1e-2)
             theta = leader + noise * sizes * 10 ** self.rng.uniform(*DISTANCES)
         else:
@@ -131,7 +134,8 @@ class _Start:
             if self.index and self.rng.random() < RANDOM_SCALING:
                 spread = 10 ** self.rng.uniform(*SCALINGS, len(theta))
             tolerance = OBJECTIVE_TOLERANCE if stage.name == "objective" else CONSTRAINT_TOLERANCE
-            Descent(stage, self.task, trail, self.deadline, tolerance).run(theta, width, spread)
+            rival = self.leader.value if self.leader is not None and stage.name == "objective" else math.inf
+            Descent(stage, self.task, trail, self.deadline, tolerance, rival=rival).run(theta, width, spread)
 
     def _nudged(self, stage: Stage, theta: Array) -> Array:
         """Return a gain near theta at which the stage is still defined."""

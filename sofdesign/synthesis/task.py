@@ -71,7 +71,9 @@ def compile_task(request: Request, order: object, structure: object, gain_bound:
         K = replace(K, offset=start)
 
     def loop(plant: Plant, *, channel: bool = True) -> Loop:
-        full = Loop.of(plant, K.order, channel=channel).scaled(np.r_[np.ones(K.order), each[request.index(plant)].states])
+        full = Loop.of(plant, K.order, channel=channel).scaled(
+            np.r_[np.ones(K.order), each[request.index(plant)].states]
+        )
         return full if K.shift is None else full._replace(D=None)
 
     for goal in goals:
@@ -108,7 +110,9 @@ def compile_task(request: Request, order: object, structure: object, gain_bound:
             limits += pole_limits(goals)
         floor = 0.0 if request.dt or any(isinstance(t.measure, Norm) for t in objective) else -FASTEST_POLE * rate
         origin = objective[0].weight if request.dt and all(isinstance(g, Abscissa) for g in request.objectives) else 0.0
-        stages.append(Stage("objective", tuple(objective), tuple(limits), request.gain_penalty, math.inf, floor, origin))
+        stages.append(
+            Stage("objective", tuple(objective), tuple(limits), request.gain_penalty, math.inf, floor, origin)
+        )
     return Task(K, tuple(stages), rate, max(plant.nx for plant in request.plants) + K.order, margin, bool(request.dt))
 
 

@@ -10,9 +10,10 @@ import scipy.linalg
 
 from ..analysis.connect import closed_loop_poles
 from ..analysis.measures import ROUNDING_MARGIN, GainSize
-from ..analysis.region import Region, stability_edge
+from ..analysis.region import stability_edge
 from ..plant.loop import Loop
 from ..plant.plant import Plant
+from ..proofs.certificate import Certificate, certify
 from ..solver.common import Array
 from .goals import H2, Abscissa, Goal
 from .request import Request
@@ -29,6 +30,7 @@ class Verdict:
     abscissa: float
     value: float
     broken: str | None
+    certificate: Certificate | None = None
 
 
 def abscissa(poles: Array, dt: float) -> float:
@@ -55,20 +57,33 @@ def check(request: Request, K: Array) -> Verdict:
             return Verdict(poles, worst, math.inf, f"it breaks {bound}, with {bound.describe(reached)}")
     objective = max((goal.weight * value(goal) for goal in request.objectives), default=worst)
     objective += request.gain_penalty * GainSize().value(K)
-    return Verdict(poles, worst, objective, None if math.isfinite(objective) else "its objective is infinite")
+    if not math.isfinite(objective):
+        return Verdict(poles, worst, objective, "its objective is infinite")
+    certificate = _certificate(request, K)
+    broken = None if certificate else "exact arithmetic does not bear out its computed poles"
+    return Verdict(poles, worst, objective, broken, certificate)
+
+
+def _certificate(request: Request, K: Array) -> Certificate | None:
+    order = len(K) - request.plants[0].nu
+    if order and request.controller_regions:
+        own = Plant(K[:order, :order], np.zeros(order), np.zeros(order), dt=request.dt)
+        if certify([own], [request.controller_regions], np.zeros((1, 1))) is None:
+            return None
+    return certify(request.plants, request.regions, K)
 
 
 def _broken_region(request: Request, K: Array, poles: tuple[Array, ...]) -> str | None:
     order, dt = len(K) - request.plants[0].nu, request.dt
     owners = [plant.name or (f"plant {i}" if len(poles) > 1 else "the plant") for i, plant in enumerate(request.plants)]
-    cases = [(f"the loop with {owner}", *case) for owner, *case in zip(owners, poles, request.regions, strict=True)]
+    cases = list(zip([f"the loop with {owner}" for owner in owners], poles, request.regions, strict=True))
     if order and request.controller_regions:
         cases.append(("the controller", np.linalg.eigvals(K[:order, :order]), request.controller_regions))
     for owner, values, regions in cases:
         if stability_edge(bool(dt)).excess(values).max() >= -ROUNDING_MARGIN * np.abs(values).max():
             return f"{owner} is not stable, with {'spectral radius' if dt else 'abscissa'} {abscissa(values, dt):.6g}"
         for region in regions:
-            if not (inside := Region.contains(region, values, dt)).all():
+            if not (inside := region.contains(values, dt)).all():
                 return f"{owner} has a pole at {values[~inside][0]:.6g}, outside {region}"
     return None
 

@@ -1,0 +1,107 @@
+"""The closed-loop characteristic polynomial as an exact function of the free parameters.
+
+Each parameter changes K by a matrix of rank one, so the polynomial is affine in each: a sum of products of distinct
+parameters, times fixed polynomials. Its values at the corners of a cube determine them all.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from flint import fmpq, fmpq_mat, fmpq_poly
+
+from ..analysis.region import Region
+from ..plant.loop import Loop
+from ..plant.plant import Plant
+from ..plant.structure import Controller
+from ..solver.common import Deadline
+from .exact import Boundary, ExactLoop, matrix, rational
+
+# A region includes its edge, and the tests exclude it, so proofs use an edge this much further out.
+EDGE_SLACK = 1e-9
+# Sides of the cube. Another is tried if a corner makes the loop ill posed.
+SIDES = (fmpq(1), fmpq(-7, 13), fmpq(101, 37))
+
+Monomial = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Family:
+    """One plant under every gain of a structure. Linear conditions on the gain are ignored, which only adds gains."""
+
+    plant: Plant
+    controller: Controller
+    regions: Sequence[Region]
+
+    @property
+    def degree(self) -> int:
+        return self.plant.nx + self.controller.order
+
+    @cached_property
+    def loop(self) -> ExactLoop:
+        return ExactLoop.of(Loop.of(self.plant, self.controller.order, channel=False))
+
+    @cached_property
+    def _matrices(self) -> tuple[fmpq_mat, list[fmpq_mat]]:
+        return matrix(self.controller.offset), [matrix(direction) for direction in self.controller.directions]
+
+    @cached_property
+    def boundaries(self) -> list[Boundary]:
+        """Half-planes and discs that contain the regions; the first bounds the decay."""
+        dt, decay = self.plant.dt, max(region.decay for region in self.regions)
+        if dt:
+            return [Boundary(rational(min(1.0, math.exp(-decay * dt) * (1 + EDGE_SLACK) + 1e-300)), True)]
+        speeds = [region.max_frequency for region in self.regions if region.max_frequency is not None]
+        discs = [Boundary(rational(min(speeds) * (1 + EDGE_SLACK)), True)] if speeds else []
+        return [Boundary(rational(-decay * (1 - EDGE_SLACK)), False), *discs]
+
+    def gain(self, parameters: dict[int, fmpq]) -> fmpq_mat:
+        K, directions = self._matrices
+        for i, value in parameters.items():
+            K = K + directions[i] * value
+        return K
+
+    def passes(self, parameters: Sequence[fmpq]) -> bool:
+        """Say whether these parameters put every pole inside the boundaries."""
+        try:
+            polynomial = self.loop.polynomial(self.gain(dict(enumerate(parameters))))
+        except ZeroDivisionError:
+            return False
+        return all(boundary.encloses(polynomial, self.degree) for boundary in self.boundaries)
+
+    def monomials(self, most: int) -> list[Monomial] | None:
+        """Return the products that can occur, shortest first; None if there are more than `most`."""
+        supports = [(set(d.nonzero()[0]), set(d.nonzero()[1])) for d in self.controller.directions[: most + 1]]
+
+        def independent(i: int, j: int) -> bool:  # two changes to one row, or one column, have rank one together
+            return all(len(supports[i][side] | supports[j][side]) > 1 for side in (0, 1))
+
+        found: list[Monomial] = [()]
+        for monomial in found:
+            if len(monomial) < min(*self.controller.offset.shape, self.degree + self.plant.nu):
+                later = range(monomial[-1] + 1 if monomial else 0, len(supports))
+                found += [(*monomial, j) for j in later if all(independent(i, j) for i in monomial)]
+            if len(found) > most:
+                return None
+        return found
+
+    def expansion(self, most: int, deadline: Deadline) -> dict[Monomial, fmpq_poly] | None:
+        """Return the polynomial that multiplies each product; None if there are too many, or time runs out."""
+        monomials = self.monomials(most)
+        for side in SIDES if monomials else ():
+            terms: dict[Monomial, fmpq_poly] = {}
+            try:
+                for monomial in monomials or ():
+                    if deadline.expired:
+                        return None
+                    terms[monomial] = self.loop.polynomial(self.gain(dict.fromkeys(monomial, side)))
+            except ZeroDivisionError:
+                continue
+            for i in range(len(self.controller.directions)):  # take differences along each side of the cube
+                for monomial in (monomial for monomial in terms if i in monomial):
+                    terms[monomial] = (terms[monomial] - terms[tuple(j for j in monomial if j != i)]) / side
+            return {monomial: term for monomial, term in terms.items() if not monomial or term != 0}
+        return None

@@ -1,0 +1,131 @@
+"""Run the tests that can prove that no gain exists, and put the reason into words."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..analysis.region import Region
+from ..solver.common import Array, Deadline
+from .boxes import MOST_GAINS, search_box
+from .certificate import surely
+from .coefficients import sign_obstacle
+from .exact import MOST_EXACT_STATES, Boundary
+from .family import Family
+from .fixed_modes import FixedModes, fixed_modes
+from .single_gain import intervals
+
+# The tests made before a search take milliseconds: they are for loops up to this order, with up to this many
+# products of parameters in the characteristic polynomial. The thorough ones allow that many.
+QUICK_STATES, QUICK_MONOMIALS, THOROUGH_MONOMIALS = 12, 16, 1600
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A proved reason why no gain exists; or else, perhaps, parameters that are proved to pass."""
+
+    reason: str | None = None
+    witness: Array | None = None
+
+
+def examine(families: Sequence[Family], deadline: Deadline, *, thorough: bool) -> Finding:
+    """Try the proofs from the cheapest on. The thorough pass follows a quick one, and does not repeat it."""
+    for family in () if thorough else families:
+        for modes in fixed_modes(family, deadline):
+            if (reason := _fixed_mode_reason(family, modes, _owner(family, families))) is not None:
+                return Finding(reason)
+    small = [family for family in families if family.degree <= (MOST_EXACT_STATES if thorough else QUICK_STATES)]
+    if not small:
+        return Finding()
+    limit, aim = small[0].controller.limit, _aim(families)
+    if len(limit) == 1 and (found := intervals(small, float(limit[0]), deadline)) is not None:
+        if found:
+            return Finding(witness=np.array([_inside(*max(found, key=lambda span: span[1] - span[0]))]))
+        return Finding(
+            f"No value of the one free gain{_box(limit)} {aim}: the exact Routh-Hurwitz test fails in every interval "
+            f"between the gains at which a pole can cross the boundary. {_advice(small[0])}"
+        )
+    for family in small:
+        terms = family.expansion(THOROUGH_MONOMIALS if thorough else QUICK_MONOMIALS, deadline)
+        for boundary in family.boundaries if terms else ():
+            if terms and (powers := sign_obstacle(family, terms, boundary)) is not None:
+                why = _sign_reason(powers, boundary, _owner(family, families))
+                return Finding(f"No gain{_box(limit)} {aim}: {why}. {_advice(family)}")
+    if thorough and len(limit) <= MOST_GAINS and np.isfinite(limit).all():
+        outcome = search_box(small, deadline)
+        if not isinstance(outcome, str):
+            return Finding(witness=outcome)
+        return Finding(
+            f"No gain{_box(limit)} {aim}: that box was split into pieces, and on each piece one Routh-Hurwitz "
+            f"condition fails throughout, in exact arithmetic. {_advice(small[0])}"
+        )
+    return Finding()
+
+
+def pole_text(pole: complex) -> str:
+    return f"{pole.real:.6g} +/- {abs(pole.imag):.6g}j" if pole.imag else f"{pole.real:.6g}"
+
+
+def _owner(family: Family, families: Sequence[Family]) -> str:
+    index = next(i for i, other in enumerate(families) if other is family)
+    return f" of {family.plant.name or f'plant {index}'}" if len(families) > 1 else ""
+
+
+def _fixed_mode_reason(family: Family, modes: FixedModes, owner: str) -> str | None:
+    dt = family.plant.dt
+    bad: list[Any] = []
+    if not modes.stable(bool(dt)):
+        bad, where = [max(modes.poles, key=lambda p: abs(complex(p)) if dt else complex(p).real)], "is not stable"
+    elif regions := [region for region in family.regions if region != Region()]:
+        bad = [pole for pole in modes.poles if any(surely(region, pole, dt, inside=False) for region in regions)]
+        where = "lies outside the region"
+    if not bad:
+        return None
+    remedies = {"uncontrollable": "Add an actuator that reaches it", "unobservable": "Add a sensor that sees it"}
+    return (
+        f"The mode{owner} at {pole_text(complex(bad[0]))} {where} and is {modes.cause}, so no gain can move it. "
+        f"{remedies.get(modes.cause, 'Free more entries of K')}."
+    )
+
+
+def _aim(families: Sequence[Family]) -> str:
+    plain = all(region == Region() for family in families for region in family.regions)
+    plants = "the plant" if len(families) == 1 else "all the plants"
+    return f"stabilises {plants}" if plain else f"puts the poles of {plants} in the region"
+
+
+def _box(limit: Array) -> str:
+    if not np.isfinite(limit).any():
+        return ""
+    if (limit == limit[0]).all():
+        return f" with |K| <= {limit[0]:.15g}"
+    return f" with its free entries bounded by {', '.join(f'{bound:.15g}' for bound in limit)}"
+
+
+def _advice(family: Family) -> str:
+    controller = family.controller
+    options = ["a larger gain_bound"] if np.isfinite(controller.limit).any() else []
+    options += ["a wider region"] if any(region != Region() for region in family.regions) else []
+    dynamic = (
+        "a general controller in place of the PID" if controller.pid else f"order={controller.order + 1} or higher"
+    )
+    return f"Try {', '.join([*options, dynamic])}, or more sensors."
+
+
+def _sign_reason(powers: list[int], boundary: Boundary, owner: str) -> str:
+    names = " and ".join(f"s^{power}" for power in powers)
+    mapped = ", once the allowed poles are mapped to the left half-plane," if boundary.disc or boundary.edge else ""
+    verdict = f"that of {names} never is" if len(powers) == 1 else f"those of {names} never are at once"
+    return f"every coefficient of the characteristic polynomial{owner}{mapped} must be positive, and {verdict}"
+
+
+def _inside(low: float, high: float) -> float:
+    if math.isinf(low) and math.isinf(high):
+        return 0.0
+    if math.isinf(low) or math.isinf(high):
+        return high - (abs(high) or 1) if math.isinf(low) else low + (abs(low) or 1)
+    return (low + high) / 2

@@ -1,0 +1,68 @@
+"""The exact set of values of a single free gain that stabilise."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+
+from flint import fmpq, fmpq_poly
+
+from ..solver.common import Deadline
+from .exact import hurwitz_minors, rational, roots
+from .family import Family
+
+
+def intervals(families: Sequence[Family], limit: float, deadline: Deadline) -> list[tuple[float, float]] | None:
+    """Return the open intervals, cut to ``|k| <= limit``, on which every family passes; None if time runs out.
+
+    A pole can cross a boundary only where an end coefficient, or the last Hurwitz minor, of the mapped polynomial
+    vanishes. Between the real roots of these, one exact test decides the whole interval.
+    """
+    critical = [] if limit == math.inf else [fmpq_poly([-(rational(limit) ** 2), 0, 1])]
+    for family in families:
+        terms = family.expansion(2, deadline)
+        if terms is None:
+            return None
+        constant, slope, n = terms[()], terms.get((0,), fmpq_poly([])), family.degree
+        critical.append(fmpq_poly([constant[n], slope[n]]))
+        for boundary in family.boundaries:
+            pairs = zip(boundary.coefficients(constant, n), boundary.coefficients(slope, n), strict=True)
+            coefficients = [fmpq_poly(list(pair)) for pair in pairs]
+            scale = math.lcm(*(int(c.denom()) for c in coefficients))
+            minor = fmpq_poly([1]).numer()
+            for minor in hurwitz_minors([(c * scale).numer() for c in coefficients]):  # noqa: B007 - the last is kept
+                if deadline.expired:
+                    return None
+            critical += [coefficients[0], coefficients[-1], fmpq_poly(minor)]
+    if any(polynomial == 0 for polynomial in critical):  # a necessary strict inequality fails for every gain
+        return []
+    ends = sorted((root.real for root in roots(math.prod(critical)) if root.imag.is_zero()), key=lambda end: end.mid())
+    # Enclosures of distinct roots are disjoint, so a point between two of them separates the roots.
+    low, high = ([_exact(end.mid()) + sign * _exact(end.rad()) for end in ends] for sign in (-1, 1))
+    inner = [_simple_between(a, b) for a, b in zip(high, low[1:], strict=False)]
+    samples = [low[0].floor() - 1, *inner, high[-1].ceil() + 1] if ends else [0]
+    found = []
+    for sample, span in zip(samples, itertools.pairwise([-math.inf, *map(float, ends), math.inf]), strict=True):
+        if deadline.expired:
+            return None
+        allowed = limit == math.inf or abs(fmpq(sample)) <= rational(limit)
+        if allowed and all(family.passes([fmpq(sample)]) for family in families):
+            found.append(span)
+    return found
+
+
+def _exact(number: object) -> fmpq:
+    mantissa, exponent = number.man_exp()  # type: ignore[attr-defined]
+    return fmpq(mantissa) * fmpq(2) ** int(exponent)
+
+
+def _simple_between(low: fmpq, high: fmpq) -> fmpq:
+    """Return a point strictly between two others, with few digits, which keeps the exact test cheap."""
+    if not low < high:
+        raise ArithmeticError("two root enclosures overlap")
+    for bits in itertools.count(0, 8):
+        point = fmpq(((low + high) * 2**bits / 2).floor(), 2**bits)
+        if low < point < high:
+            return point
+    raise AssertionError

@@ -1,0 +1,93 @@
+"""What can be known about a request without searching: why it is impossible, and how good it can get."""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from ..analysis.measures import H2Norm, Measure, Norm, PoleExcess
+from ..analysis.region import Region
+from ..proofs.bounds import h2_bound, hinf_bound
+from ..proofs.family import Family
+from ..proofs.fixed_modes import fixed_modes, nearly_fixed
+from ..proofs.impossibility import Finding, examine, pole_text
+from ..solver.common import Deadline
+from .goals import Abscissa
+from .request import Request
+from .task import Task
+
+# Bounds on norms take tens of milliseconds up to this order, and are computed unasked.
+AUTOMATIC_BOUND_STATES = 50
+# The share of the remaining time that the bound from fixed modes may use.
+BOUND_SHARE = 0.1
+# A fixed mode is exact and a computed pole is not, so the pole may seem this much better, relatively.
+POLE_ROUNDING = 1e-6
+
+
+class Knowledge:
+    def __init__(self, request: Request, task: Task) -> None:
+        self.request, self.task = request, task
+        self.bounded, self._bound = False, -math.inf
+        controller = replace(task.controller, shift=None)
+        regions = [list(each) for each in request.regions]
+        for bound in request.bounds:
+            if isinstance(bound.goal, Abscissa):
+                decay = -math.log(bound.limit) / request.dt if request.dt else -bound.limit
+                for plant in bound.goal.plants if decay > 0 else ():
+                    regions[request.index(plant)].append(Region(decay * (1 - POLE_ROUNDING)))
+        self.families = [Family(plant, controller, each) for plant, each in zip(request.plants, regions, strict=True)]
+
+    def examine(self, deadline: Deadline, *, thorough: bool) -> Finding:
+        """Look for a proof that the poles cannot be placed, unless the search's first gain places them."""
+        poles = self.task.stages[0]
+        if poles.quick_value(self.task.controller.centre) <= poles.passing:
+            return Finding()
+        return examine(self.families, deadline, thorough=thorough)
+
+    def suspicion(self) -> str | None:
+        """Name an unstable mode that no gain seems to move. That is no proof: a huge gain might."""
+        controller, rng = self.task.controller, np.random.default_rng(0)
+        gains = [controller.loop_gain(rng.standard_normal(controller.size)) for _ in range(3)]
+        for term in self.task.stages[0].terms:
+            assert isinstance(term.measure, PoleExcess)
+            with suppress(np.linalg.LinAlgError):
+                for pole in nearly_fixed(term.measure.loop, gains):
+                    if max(edge.excess(np.array([pole]))[0] for edge in term.measure.edges) > -self.task.margin:
+                        return (
+                            f"The mode at {pole_text(pole)} hardly moves with the gain, so it looks uncontrollable, "
+                            "unobservable or fixed by the structure; check the actuators and sensors."
+                        )
+        return None
+
+    def lower_bound(self, achieved: float, wanted: bool | None, deadline: Deadline) -> float:
+        """Compute the bound on the objective, given a value that a gain achieves; -inf if there is none."""
+        self.bounded = True
+        if wanted is False or (wanted is None and self.task.states > AUTOMATIC_BOUND_STATES):
+            return self._bound
+        for goal in self.request.objectives:
+            for plant in goal.plants if isinstance(goal, Abscissa) else ():
+                for modes in fixed_modes(self.families[self.request.index(plant)], deadline.share(BOUND_SHARE)):
+                    slowest = max(float((abs(pole) if plant.dt else pole.real).lower()) for pole in modes.poles)
+                    self._bound = max(self._bound, goal.weight * math.nextafter(slowest, -math.inf))
+        for term in self.task.stages[-1].terms:
+            if not deadline.expired and achieved > 0:
+                self._bound = max(self._bound, term.weight * _norm_bound(term.measure, achieved / term.weight))
+        return self._bound
+
+    def bound_below(self, value: float) -> float | None:
+        """Return the bound, for a design with this objective."""
+        if not -math.inf < self._bound <= value + POLE_ROUNDING * abs(value):
+            return None
+        return min(self._bound, value)
+
+
+def _norm_bound(measure: Measure, achieved: float) -> float:
+    if not isinstance(measure, Norm):
+        return -math.inf
+    try:
+        return h2_bound(measure.loop) if isinstance(measure, H2Norm) else hinf_bound(measure.loop, achieved)
+    except np.linalg.LinAlgError:
+        return 0.0

@@ -1,0 +1,152 @@
+"""Check a gain from anywhere."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..analysis.connect import closed_loop_poles
+from ..analysis.region import Region
+from ..plant.plant import Plant
+from ..plant.realisation import state_space
+from ..plant.structure import shaped
+from ..proofs.certificate import Certificate, certify
+from ..proofs.impossibility import pole_text
+from ..solver.common import Array, real_array
+from ..solver.threads import one_blas_thread
+from .design import Design, table
+from .goals import H2, Hinf, Poles
+from .request import Request, request
+from .verification import check, goal_value
+
+# Seventeen significant digits pin down any float.
+ALL_DIGITS = 17
+# The norms and the count of digits take many dense factorisations, and are left out above this order.
+MOST_DETAILED_STATES = 400
+# The summary lists this many of the slowest poles.
+POLES_SHOWN = 12
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Report:
+    """What `verify` found. For several plants, each figure is the worst over them.
+
+    Attributes
+    ----------
+    success : bool
+        The loop is stable, with its poles in the region if one was given.
+    stable : bool
+    message : str
+    certificate : Certificate or None
+        Why `success` holds.
+    poles, damping, frequencies : ndarray
+        The closed-loop poles, slowest first, with their damping ratios and natural frequencies.
+    abscissa : float
+        The largest real part of a pole; in discrete time, the largest modulus.
+    h2, hinf : float or None
+        The norms from w to z: inf for an unstable loop, None without a performance channel.
+    digits : int or None
+        The loop stays stable with K rounded to this many significant digits, or any more.
+    """
+
+    success: bool
+    stable: bool
+    message: str
+    certificate: Certificate | None
+    poles: Array
+    damping: Array
+    frequencies: Array
+    abscissa: float
+    h2: float | None
+    hinf: float | None
+    digits: int | None
+
+    def _summary(self) -> list[tuple[str, str]]:
+        figures = {"abscissa": self.abscissa, "H2 norm": self.h2, "H-infinity norm": self.hinf}
+        rows = [("verdict", self.message), *((name, f"{x:.6g}") for name, x in figures.items() if x is not None)]
+        if self.digits is not None:
+            rows.append(("digits of K", f"{self.digits} or more keep the loop stable"))
+        upper = np.flatnonzero(self.poles.imag >= 0)
+        lines = [
+            f"{pole_text(self.poles[i]):28} damping {self.damping[i]:<8.3g} frequency {self.frequencies[i]:.4g}"
+            for i in upper[:POLES_SHOWN]
+        ]
+        return [*rows, ("poles", "\n".join(lines + ["and faster ones"] * (len(upper) > POLES_SHOWN)))]
+
+    def __repr__(self) -> str:
+        return "Report\n" + table(self._summary())
+
+
+def verify(plant: object, K: Any, *, region: Region | None = None) -> Report:
+    """Check the law u = +K y on a plant, or on each of a list, and prove the loop stable if it is.
+
+    K is a static gain, ``[[Ac, Bc], [Cc, Dc]]``, a python-control controller, or a solved `Design`.
+    A gain from ``lqr``, ``place`` or ``feedback`` is meant for u = -K y: pass ``-K``.
+
+    Examples
+    --------
+    >>> import sofdesign as sof
+    >>> report = sof.verify(sof.compleib.load("HE1"), [[-0.4293], [0.5514]])
+    >>> report.stable, report.certificate.kind, round(report.abscissa, 4)
+    (True, 'exact', -0.0712)
+    """
+    poles = Poles(plant)
+    asked = request(None, poles, region, 0.0)
+    K = _gain(K, asked.plants[0])
+    with one_blas_thread(), np.errstate(all="ignore"):
+        verdict = check(asked, K)
+        if not verdict.poles:
+            raise ValueError("K makes the loop ill posed: I - K D is singular, so u has no solution")
+        success = verdict.broken is None
+        stable = success or (region is not None and _stable(asked, K))
+        detailed = max(each.nx for each in asked.plants) <= MOST_DETAILED_STATES
+        channels = [each for each in poles.plants if each.nw and each.nz and detailed]
+        h2, hinf = (
+            max((goal_value(goal(each), each, K) if stable else math.inf for each in channels), default=None)
+            for goal in (H2, Hinf)
+        )
+        values = np.concatenate(verdict.poles)
+        s = np.log(values + np.finfo(float).tiny) / asked.dt if asked.dt else values
+        order = np.argsort(-s.real, kind="stable")
+        damping = np.where(s == 0, 0.0, -s.real / np.abs(s))
+        digits = _digits(asked, K) if stable and detailed else None
+    where = "stable" if region is None else "stable with its poles in the region"
+    message = f"The loop is {where}: {verdict.certificate}." if success else f"The check fails: {verdict.broken}."
+    details = values[order], damping[order], np.abs(s)[order], verdict.abscissa, h2, hinf, digits
+    return Report(success, stable, message, verdict.certificate, *details)
+
+
+def _gain(K: Any, plant: Plant) -> Array:
+    if isinstance(K, Design):
+        if K.K is None:
+            raise ValueError(f'K is a design with the status "{K.status}", which has no gain')
+        K = K.K
+    if hasattr(K, "input_labels"):
+        if K.dt is not None and (bool(K.dt) != bool(plant.dt) or (K.dt is not True and plant.dt not in (True, K.dt))):
+            raise ValueError(f"K has sample time dt={K.dt}, but the plant has dt={plant.dt}; sample them alike")
+        A, B, C, D = state_space(K)
+        shaped("K", D, (plant.nu, plant.ny))
+        K = np.block([[A, B], [C, D]])
+    gain = real_array("K", K)
+    order = max(len(gain) - plant.nu, 0) if gain.ndim == 2 else 0
+    order = order if gain.shape[-1:] == (plant.ny + order,) else 0
+    return shaped("K", gain, (plant.nu + order, plant.ny + order))
+
+
+def _stable(asked: Request, K: Array) -> bool:
+    try:
+        poles = np.concatenate([closed_loop_poles(plant, K) for plant in asked.plants])
+    except np.linalg.LinAlgError:
+        return False
+    return bool(Region().contains(poles, asked.dt).all()) and bool(certify(asked.plants, [[]] * len(asked.plants), K))
+
+
+def _digits(asked: Request, K: Array) -> int:
+    for digits in range(ALL_DIGITS - 1, 0, -1):
+        rounded = np.array([float(f"{entry:.{digits - 1}e}") for entry in K.flat]).reshape(K.shape)
+        if not np.array_equal(rounded, K) and not _stable(asked, rounded):
+            return digits + 1
+    return 1
