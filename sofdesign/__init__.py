@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from . import compleib as compleib
+    from . import models as models
     from . import solver as solver
     from .analysis.region import Region as Region
     from .plant.plant import Plant as Plant
@@ -41,7 +42,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-_MODULES = ("compleib", "solver")
+_MODULES = ("compleib", "models", "solver")
 _EXPORTS = {
     "analysis.region": ("Region",),
     "plant.plant": ("Plant",),
