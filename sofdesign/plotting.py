@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .analysis.large import open_loop_poles
 from .analysis.region import Region
-from .plant.plant import Plant, dense
+from .plant.plant import Plant
 from .solver.common import Array
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ def plot_poles(
     dt = plants[0].dt
     if ax is None:
         ax = plt.subplots(figsize=(7, 5), layout="constrained")[1]
-    opened = np.concatenate([np.linalg.eigvals(dense(plant.A)) for plant in plants]).astype(complex)
+    opened = np.concatenate([open_loop_poles(plant) for plant in plants]).astype(complex)
     groups = [("open loop", opened, ORANGE, "x")]
     if closed is not None:
         groups.append(("closed loop" if solved else "closed loop, best attempt", closed, BLUE, "o"))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..plant.loop import Loop
 from ..plant.plant import Plant, dense
-from ..solver.common import Array
+from ..solver.common import Array, require_memory
 
 StateSpace = Any
 
@@ -41,6 +41,10 @@ def closed_loop_system(plant: Plant, K: Array) -> StateSpace:
     """Return the loop from w to z; without a performance channel, from a disturbance added to u, to y."""
     import control
 
+    size = plant.nx + max(plant.nw, plant.nz)
+    require_memory(
+        4 * size**2, f"a dense closed loop of {plant.nx} states", "use design.controller with the sparse plant"
+    )
     inputs, outputs = plant.labels("w"), plant.labels("z")
     if not (inputs and outputs):
         inputs, outputs = plant.labels("u"), plant.labels("y")

@@ -6,7 +6,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
 from scipy.linalg import lapack
 
 from ..solver.common import Array
@@ -22,6 +21,10 @@ NARROW, LAST_RISE = 1.05, 3e-5
 AXIS_TOLERANCE = 1e-4
 # Within this ratio of the feedthrough's gain, I - D'D is too near singular to invert.
 NEAR_FEEDTHROUGH = 1.001
+# The sweep's grid, on top of points around each resonance; then that many zooms on each of the highest summits.
+POINTS_PER_DECADE, ZOOMS, SUMMITS = 15, 6, 6
+# From this order on, a sweep in diagonal form is the search's norm, if it is accurate to that share at its peak.
+MODAL_STATES, MODAL_ERROR = 36, 1e-7
 
 
 class System(NamedTuple):
@@ -132,28 +135,54 @@ def _imaginary(values: Array) -> Array:
     return crossings
 
 
-def swept_peak(system: System, poles: Array) -> tuple[float, float]:
+class Modal:
+    """A system in diagonal form, whose response costs little at many frequencies. It may be ill conditioned."""
+
+    def __init__(self, system: System) -> None:
+        poles, vectors = np.linalg.eig(system.A)
+        self.system, self.poles = system, poles.astype(complex)
+        residues = (system.C @ vectors).T[:, :, None] * np.linalg.solve(vectors, system.B)[:, None]
+        self.residues = residues.reshape(len(poles), -1)
+
+    @staticmethod
+    def pays(system: System) -> bool:
+        """Say whether a sweep in this form is cheaper than a Hamiltonian's eigenvalues."""
+        return len(system.A) >= MODAL_STATES and system.D.size <= len(system.A)
+
+    def gains(self, frequencies: Array) -> Array:
+        responses = (1 / (1j * frequencies[:, None] - self.poles)) @ self.residues
+        return largest_singular_values(responses.reshape(-1, *self.system.D.shape) + self.system.D)
+
+    def peak(self) -> tuple[float, float] | None:
+        """Return the swept peak, or None if the system itself does not bear it out."""
+        norm, frequency = swept_peak(self, self.poles)
+        true = float(self.system.gains(np.array([frequency]))[0])
+        at_infinity = float(largest_singular_values(self.system.D[None])[0]), math.inf
+        return max((true, frequency), at_infinity) if abs(true - norm) <= MODAL_ERROR * true else None
+
+
+def swept_peak(system: System | Modal, poles: Array) -> tuple[float, float]:
     """Return the highest local maximum of a frequency sweep. It shares no step with the level-set iteration."""
     speeds, upper = np.abs(poles), poles[poles.imag > 0]
-    around = (upper.imag[:, None] + upper.real[:, None] * np.array([-2, -1, -0.5, 0, 0.5, 1, 2])).ravel()
+    around = (upper.imag[:, None] + upper.real[:, None] * np.array([-1.5, -0.5, 0, 0.5, 1.5])).ravel()
     decades = math.log10(speeds.max() / speeds.min()) + 4
-    grid = np.geomspace(speeds.min() / 100, speeds.max() * 100, int(15 * decades))
+    grid = np.geomspace(speeds.min() / 100, speeds.max() * 100, int(POINTS_PER_DECADE * decades))
     grid = np.unique(np.r_[0, grid, np.abs(around)])
     gains = system.gains(grid)
-    best = float(gains.max()), float(grid[gains.argmax()])
-    summits = np.flatnonzero((gains[1:-1] >= gains[:-2]) & (gains[1:-1] >= gains[2:])) + 1
-    for i in summits[np.argsort(-gains[summits])[:6]]:
-        if gains[i] > 0.9 * best[0]:
-            low, width = grid[i - 1], grid[i + 1] - grid[i - 1]
-            found = scipy.optimize.minimize_scalar(
-                lambda t, low=low, width=width: -system.gains(np.array([low + t * width]))[0], bounds=(0, 1)
-            )
-            best = max(best, (-float(found.fun), float(low + found.x * width)))
-    return best
+    padded = np.r_[0, gains, 0]
+    summits = np.flatnonzero((gains >= padded[:-2]) & (gains >= padded[2:]) & (gains >= 0.8 * gains.max()))
+    summits = summits[np.argsort(-gains[summits])[:SUMMITS]]
+    brackets, rows = grid[np.clip(summits[:, None] + [-1, 0, 1], 0, len(grid) - 1)], np.arange(len(summits))[:, None]
+    for _ in range(ZOOMS):  # each zoom splits both sides of every summit in three
+        points = brackets[:, [0, 0, 0, 1, 1, 1, 2]]
+        points[:, :6] += (np.diff(brackets)[:, :, None] * np.arange(3) / 3).reshape(-1, 6)
+        gains = system.gains(points.ravel()).reshape(points.shape)
+        brackets = points[rows, np.clip(gains.argmax(axis=1)[:, None] + [-1, 0, 1], 0, 6)]
+    return float(gains.max()), float(points.ravel()[gains.argmax()])
 
 
 def checked_peak(system: System) -> tuple[float, float]:
     """Return the norm by both methods: an optimiser finds the systems on which either one alone misses a peak."""
     poles = eigenvalues(system.A)
-    swept = swept_peak(system, poles)
-    return max(swept, peak(system, poles), peak(system, poles, (swept[1],)))
+    swept = (Modal(system).peak() if Modal.pays(system) else None) or swept_peak(system, poles)
+    return max(swept, peak(system, poles, (swept[1],) if swept[1] < math.inf else ()))

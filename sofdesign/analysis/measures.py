@@ -10,7 +10,7 @@ import numpy as np
 
 from ..plant.loop import Loop
 from ..solver.common import Array
-from .hinf import System, bilinear, checked_peak, peak
+from .hinf import Modal, System, bilinear, checked_peak, peak
 from .region import Disc, Edge, HalfPlane, stability_edge
 from .spectrum import Modes, Schur, eigenvalues, smoothed_excess
 
@@ -23,6 +23,8 @@ H2_CAUTION = 1e-13
 # Poles that nearly coincide lose most of their digits. So a careful value is the worst over a few closed loops,
 # each disturbed by this share of the terms in its entries.
 PROBES, PROBE_SIZE = 3, 1e-14
+# The search has missed a peak when its H-infinity norm is this share under the checked one.
+MISSED_PEAK = 1e-6
 # The poles' sensitivity is that of their excess smoothed over this share of the typical speed.
 SENSITIVITY_WIDTH = 1e-4
 
@@ -175,28 +177,37 @@ class HinfNorm(Norm):
     """The H-infinity norm."""
 
     _hints: tuple[float, ...] = ()  # the latest peaks
-    _swept: tuple[float, ...] = ()  # the last peak that a full check found
+    _swept: tuple[float, ...] = ()  # a peak that the search missed and a full check found
 
     def reset(self) -> None:
         self._hints = self._swept = ()
 
     def _evaluate(self, K: Array, ceiling: float) -> Evaluation:
         closed = self.loop.closed(K)
-        poles = eigenvalues(closed.A)
-        if not self._stable(poles):
+        system = performance(closed)
+        if Modal.pays(system) and self._hints and (known := system.gains(np.array(self._hints)).max()) > ceiling:
+            return float(known), None  # this spares the eigenvalues, since an unstable loop is over the ceiling too
+        modal = Modal(system) if Modal.pays(system) and not self._swept else None
+        poles = eigenvalues(system.A) if modal is None else modal.poles
+        if not self._stable((1 + poles) / (1 - poles) if closed.discrete else poles):
             return math.inf, None
-        poles = (poles - 1) / (poles + 1) if closed.discrete else poles
-        norm, frequency = peak(performance(closed), poles, self._hints + self._swept, ceiling)
+        found = None if modal is None else modal.peak()
+        norm, frequency = found or peak(system, poles, self._hints + self._swept, ceiling)
         if 0 < frequency < math.inf and frequency not in self._hints:
             others = [hint for hint in self._hints if abs(hint - frequency) > 0.05 * frequency]
             self._hints = (frequency, *others[:2])
         return norm, None if norm > ceiling else _peak_gradient(closed, frequency)
 
     def value(self, K: Array) -> float:
-        if self.evaluate(K, 0.0)[0] == math.inf:
+        try:
+            closed = self.loop.closed(K)
+            if not self._stable(eigenvalues(closed.A)):
+                return math.inf
+            norm, frequency = checked_peak(performance(closed))
+        except np.linalg.LinAlgError:
             return math.inf
-        norm, frequency = checked_peak(performance(self.loop.closed(K)))
-        self._swept = (frequency,) if frequency < math.inf else ()
+        if frequency < math.inf and self.quick_value(K) < (1 - MISSED_PEAK) * norm:
+            self._swept = (frequency,)
         return norm
 
 

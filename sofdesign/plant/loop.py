@@ -18,6 +18,16 @@ class IllPosedError(np.linalg.LinAlgError):
     """I - K D is singular, so the loop has no solution for u."""
 
 
+def return_inverse(K: Array, D: Array) -> Array:
+    """Return inv(I - K D)."""
+    loop_gain = K.dot(D)
+    inverse = np.linalg.inv(np.eye(len(K)) - loop_gain)
+    # The spectral radius of this product does not depend on the units of u and y.
+    if np.abs(np.linalg.eigvals(inverse.dot(loop_gain))).max() * WELL_POSED > 1:
+        raise IllPosedError("I - K D is singular, so the loop is not well posed")
+    return inverse
+
+
 class Loop(NamedTuple):
     """Matrices as in `Plant`. D is None where it is zero, and an absent channel has size 0."""
 
@@ -52,11 +62,7 @@ class Loop(NamedTuple):
         A, B, C, D, B1, C1, D11, D12, D21, discrete = self
         KC, KD21, feed, B_in, D12_in = K.dot(C), K.dot(D21), D, B, D12
         if D is not None:
-            loop_gain = K.dot(D)
-            inner = np.linalg.inv(np.eye(len(K)) - loop_gain)
-            # The spectral radius of this product does not depend on the units of u and y.
-            if np.abs(np.linalg.eigvals(inner.dot(loop_gain))).max() * WELL_POSED > 1:
-                raise IllPosedError("I - K D is singular, so the loop is not well posed")
+            inner = return_inverse(K, D)
             B_in, D12_in, feed = B.dot(inner), D12.dot(inner), D.dot(inner)
             C, D21 = C + feed.dot(KC), D21 + feed.dot(KD21)
         if D11.size:

@@ -14,16 +14,16 @@ from ..analysis.region import Region
 from ..analysis.spectrum import Schur
 from ..plant.loop import Loop
 from ..plant.plant import Plant
+from ..plant.sparse import MOST_DENSE_STATES, stays_sparse
 from ..solver.common import Array
 from .exact import MOST_EXACT_STATES, PRECISION, Boundary, ExactLoop, matrix, roots
 
-# A Lyapunov matrix is computed up to this closed-loop order; beyond it the dense solve takes seconds.
-MOST_LYAPUNOV_STATES = 600
 # From the strongest kind of check to the weakest.
 _STATEMENTS = {
     "exact": "proved in exact rational arithmetic, for this very K",
     "lyapunov": "proved by a Lyapunov matrix, checked in floating point with a bound on the rounding error",
     "eigenvalues": "checked on all the eigenvalues, computed in floating point",
+    "sparse": "checked by sparse eigenvalue searches that between them cover the whole unstable region",
 }
 
 
@@ -33,7 +33,7 @@ class Certificate:
 
     Attributes
     ----------
-    kind : {"exact", "lyapunov", "eigenvalues"}
+    kind : {"exact", "lyapunov", "eigenvalues", "sparse"}
         The kind of check made; for several plants, the weakest.
     matrices : tuple
         For each plant a P > 0 with ``A'P + PA < 0`` (in discrete time ``A'PA - P < 0``), where A is the closed-loop
@@ -54,10 +54,15 @@ class Certificate:
 
 def certify(plants: Sequence[Plant], regions: Sequence[Sequence[Region]], K: Array) -> Certificate | None:
     """Certify a gain whose computed poles pass. Return None if exact arithmetic does not bear them out."""
-    kinds, matrices = [], []
+    kinds: list[str] = []
+    matrices: list[Array | None] = []
     for plant, wanted in zip(plants, regions, strict=True):
+        if plant.nx > MOST_DENSE_STATES:
+            kinds.append("sparse" if stays_sparse(plant) else "eigenvalues")
+            matrices.append(None)
+            continue
         loop = Loop.of(plant, len(K) - plant.nu, channel=False)
-        P = lyapunov_matrix(loop, K) if len(loop.A) <= MOST_LYAPUNOV_STATES else None
+        P = lyapunov_matrix(loop, K)
         if len(loop.A) <= MOST_EXACT_STATES:
             if not exactly_inside(ExactLoop.of(loop), K, wanted, plant.dt):
                 return None

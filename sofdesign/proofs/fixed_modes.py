@@ -11,7 +11,7 @@ import numpy as np
 from flint import fmpq, fmpq_mat, fmpq_poly
 
 from ..plant.loop import Loop
-from ..plant.plant import dense
+from ..plant.plant import Plant, dense
 from ..plant.scaling import reached
 from ..solver.common import Array, Deadline
 from .exact import MOST_EXACT_STATES, Boundary, ExactLoop, matrix, roots
@@ -43,7 +43,7 @@ class FixedModes:
 def fixed_modes(family: Family, deadline: Deadline) -> Iterator[FixedModes]:
     """Yield fixed modes. On a large plant only those that the pattern of zeros shows are found."""
     if family.degree > MOST_EXACT_STATES:
-        yield from _unconnected(family)
+        yield from unconnected_modes(family.plant)
         return
     rng, count = np.random.default_rng(0), len(family.controller.directions)
     common, free = fmpq_poly([]), np.abs(family.controller.directions).sum(axis=0) > 0
@@ -106,8 +106,8 @@ def _loses_rank(loop: ExactLoop, factor: fmpq_poly, rows: list[int], columns: li
     return bool(fmpq_mat(pencil.tolist()).rank() < n * d)
 
 
-def _unconnected(family: Family) -> Iterator[FixedModes]:
-    plant = family.plant
+def unconnected_modes(plant: Plant) -> Iterator[FixedModes]:
+    """Yield the modes of states that no input reaches, or no output sees, by the pattern of zeros alone."""
     for A, B, cause in ((plant.A, plant.B, "uncontrollable"), (plant.A.T, plant.C.T, "unobservable")):
         apart = np.flatnonzero(~reached(A, B))
         if 0 < len(apart) <= MOST_EXACT_STATES:

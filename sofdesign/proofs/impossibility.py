@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from ..analysis.region import Region
+from ..plant.plant import Plant
 from ..solver.common import Array, Deadline
 from .boxes import MOST_GAINS, search_box
 from .certificate import surely
 from .coefficients import sign_obstacle
 from .exact import MOST_EXACT_STATES, Boundary
 from .family import Family
-from .fixed_modes import FixedModes, fixed_modes
+from .fixed_modes import FixedModes, fixed_modes, unconnected_modes
 from .single_gain import intervals
 
 # The tests made before a search take milliseconds: they are for loops up to this order, with up to this many
@@ -34,9 +35,12 @@ class Finding:
 
 def examine(families: Sequence[Family], deadline: Deadline, *, thorough: bool) -> Finding:
     """Try the proofs from the cheapest on. The thorough pass follows a quick one, and does not repeat it."""
+    plants = [family.plant for family in families]
     for family in () if thorough else families:
         for modes in fixed_modes(family, deadline):
-            if (reason := _fixed_mode_reason(family, modes, _owner(family, families))) is not None:
+            if (
+                reason := _fixed_mode_reason(family.plant, family.regions, modes, _owner(family.plant, plants))
+            ) is not None:
                 return Finding(reason)
     small = [family for family in families if family.degree <= (MOST_EXACT_STATES if thorough else QUICK_STATES)]
     if not small:
@@ -53,7 +57,7 @@ def examine(families: Sequence[Family], deadline: Deadline, *, thorough: bool) -
         terms = family.expansion(THOROUGH_MONOMIALS if thorough else QUICK_MONOMIALS, deadline)
         for boundary in family.boundaries if terms else ():
             if terms and (powers := sign_obstacle(family, terms, boundary)) is not None:
-                why = _sign_reason(powers, boundary, _owner(family, families))
+                why = _sign_reason(powers, boundary, _owner(family.plant, plants))
                 return Finding(f"No gain{_box(limit)} {aim}: {why}. {_advice(family)}")
     if thorough and len(limit) <= MOST_GAINS and np.isfinite(limit).all():
         outcome = search_box(small, deadline)
@@ -66,21 +70,29 @@ def examine(families: Sequence[Family], deadline: Deadline, *, thorough: bool) -
     return Finding()
 
 
+def unconnected_mode(plants: Sequence[Plant], regions: Sequence[Sequence[Region]]) -> str | None:
+    """Return the one reason that can be proved at any size: a bad mode that is not connected to the loop."""
+    for plant, wanted in zip(plants, regions, strict=True):
+        for modes in unconnected_modes(plant):
+            if (reason := _fixed_mode_reason(plant, wanted, modes, _owner(plant, plants))) is not None:
+                return reason
+    return None
+
+
 def pole_text(pole: complex) -> str:
     return f"{pole.real:.6g} +/- {abs(pole.imag):.6g}j" if pole.imag else f"{pole.real:.6g}"
 
 
-def _owner(family: Family, families: Sequence[Family]) -> str:
-    index = next(i for i, other in enumerate(families) if other is family)
-    return f" of {family.plant.name or f'plant {index}'}" if len(families) > 1 else ""
+def _owner(plant: Plant, plants: Sequence[Plant]) -> str:
+    return f" of {plant.name or f'plant {plants.index(plant)}'}" if len(plants) > 1 else ""
 
 
-def _fixed_mode_reason(family: Family, modes: FixedModes, owner: str) -> str | None:
-    dt = family.plant.dt
+def _fixed_mode_reason(plant: Plant, wanted: Sequence[Region], modes: FixedModes, owner: str) -> str | None:
+    dt = plant.dt
     bad: list[Any] = []
     if not modes.stable(bool(dt)):
         bad, where = [max(modes.poles, key=lambda p: abs(complex(p)) if dt else complex(p).real)], "is not stable"
-    elif regions := [region for region in family.regions if region != Region()]:
+    elif regions := [region for region in wanted if region != Region()]:
         bad = [pole for pole in modes.poles if any(surely(region, pole, dt, inside=False) for region in regions)]
         where = "lies outside the region"
     if not bad:

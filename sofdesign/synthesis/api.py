@@ -4,20 +4,24 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import TypedDict, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..analysis.region import Region
+from ..plant.sparse import MOST_DENSE_STATES
 from ..plant.structure import PID, shaped
+from ..proofs.impossibility import unconnected_mode
 from ..solver.common import Array, Deadline, real_array
 from ..solver.threads import one_blas_thread
 from .design import Design, Step
 from .goals import H2, LQ, Abscissa, Goal, Hinf, Poles
-from .request import Constraint, request
-from .run import Run
-from .starts import Strategy, require_suitable
+from .reduced import REDUCED_SHARE, design_reduced, needs_reduction
+from .request import Constraint, Request, request
+from .run import Run, infeasible
+from .starts import MOST_LIFTED_STATES, Strategy, require_suitable
 from .task import Task, compile_task
 
 
@@ -120,11 +124,27 @@ def synthesize(
     if lower_bound not in (None, True, False):
         raise TypeError(f"lower_bound must be True, False or None, not {lower_bound!r}")
     asked = request(minimize, subject_to, region, gain_penalty)
-    with one_blas_thread(), np.errstate(all="ignore"):
-        task = compile_task(asked, order, structure, gain_bound)
-        strategy = Strategy(method, formulation, int(seed), _initial(initial, task, asked.plants[0].nu))
+
+    def design(posed: Request, time: Deadline, earlier: Design | None) -> Design:
+        task, on_models = compile_task(posed, order, structure, gain_bound), posed is not asked
+        strategy = Strategy(method, formulation, int(seed), _initial(earlier or initial, task, posed.plants[0].nu))
         require_suitable(task, strategy)
-        return Run(asked, task, strategy, deadline, region, lower_bound).design(starts, n_jobs, progress, callback)
+        return Run(posed, task, strategy, time, region, lower_bound, on_models).design(
+            starts, n_jobs, progress, callback
+        )
+
+    with one_blas_thread(), np.errstate(all="ignore"):
+        if not needs_reduction(asked):
+            return design(asked, deadline, None)
+        if (reason := unconnected_mode(asked.plants, asked.regions)) is not None:
+            return infeasible(reason, asked, region, deadline)
+        if method == "lifting":
+            return design_reduced(asked, deadline, design, MOST_LIFTED_STATES - 2 * order)
+        if max(plant.nx for plant in asked.plants) > MOST_DENSE_STATES:
+            return design_reduced(asked, deadline, design)
+        # A lightly damped plant reduces badly, and at this size the full model is still there to fall back on.
+        reduced = design_reduced(asked, deadline.share(REDUCED_SHARE), design)
+        return replace(reduced if reduced.success else design(asked, deadline, None), elapsed=deadline.elapsed)
 
 
 def stabilize(plant: object, **options: Unpack[Options]) -> Design:

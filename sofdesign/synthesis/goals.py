@@ -17,7 +17,8 @@ from ..analysis.measures import GainSize, H2Norm, HinfNorm, Measure, PoleExcess
 from ..analysis.region import Disc, HalfPlane, Region
 from ..plant.loop import Loop
 from ..plant.plant import Plant, as_plants, dense
-from ..solver.common import Array, real_array
+from ..plant.sparse import MOST_DENSE_STATES
+from ..solver.common import Array, TooLargeError, real_array
 from ..solver.problem import SYMMETRY_TOLERANCE
 
 Signals = int | str | Sequence[int | str] | None
@@ -120,7 +121,9 @@ class LQ(H2):
     """
 
     def __init__(self, plant: object, Q: ArrayLike = 1.0, R: ArrayLike = 1.0) -> None:
-        self.plants = [_regulated(each, _root("Q", Q, each.nx), _root("R", R, each.nu)) for each in as_plants(plant)]
+        self.plants = [
+            _regulated(each, _root("Q", Q, each.nx), _root("R", R, each.nu)) for each in _dense_plants("LQ", plant)
+        ]
 
 
 class StabilityRadius(Goal):
@@ -130,7 +133,10 @@ class StabilityRadius(Goal):
     """
 
     def __init__(self, plant: object) -> None:
-        self.plants = [_regulated(each, np.eye(each.nx), np.zeros((0, each.nu))) for each in as_plants(plant)]
+        self.plants = [
+            _regulated(each, np.eye(each.nx), np.zeros((0, each.nu)))
+            for each in _dense_plants("StabilityRadius", plant)
+        ]
 
     def _measure(self, loop: Loop, margin: float) -> Measure:
         return HinfNorm(loop, margin)
@@ -209,6 +215,15 @@ def _indices(name: str, signals: Signals, labels: list[str]) -> list[int]:
     if not chosen:
         raise ValueError(f"{name} is empty; leave it out to take every signal")
     return chosen
+
+
+def _dense_plants(goal: str, plants: object) -> list[Plant]:
+    for plant in (found := as_plants(plants)):
+        if plant.nx > MOST_DENSE_STATES:
+            raise TooLargeError(
+                f"{goal} is limited to {MOST_DENSE_STATES} states, not {plant.nx}; reduce the model first"
+            )
+    return found
 
 
 def _root(name: str, weight: ArrayLike, order: int) -> Array:

@@ -15,10 +15,11 @@ from ..plant.realisation import state_space
 from ..plant.structure import shaped
 from ..proofs.certificate import Certificate, certify
 from ..proofs.impossibility import pole_text
-from ..solver.common import Array, real_array
+from ..solver.common import Array, Deadline, real_array
 from ..solver.threads import one_blas_thread
 from .design import Design, table
 from .goals import H2, Hinf, Poles
+from .reduced import require_checkable
 from .request import Request, request
 from .verification import check, goal_value
 
@@ -80,11 +81,12 @@ class Report:
         return "Report\n" + table(self._summary())
 
 
-def verify(plant: object, K: Any, *, region: Region | None = None) -> Report:
+def verify(plant: object, K: Any, *, region: Region | None = None, time_limit: float = 600) -> Report:
     """Check the law u = +K y on a plant, or on each of a list, and prove the loop stable if it is.
 
     K is a static gain, ``[[Ac, Bc], [Cc, Dc]]``, a python-control controller, or a solved `Design`.
-    A gain from ``lqr``, ``place`` or ``feedback`` is meant for u = -K y: pass ``-K``.
+    A gain from ``lqr``, ``place`` or ``feedback`` is meant for u = -K y: pass ``-K``. The search for a large sparse
+    loop's poles raises TimeoutError at `time_limit`.
 
     Examples
     --------
@@ -95,13 +97,16 @@ def verify(plant: object, K: Any, *, region: Region | None = None) -> Report:
     """
     poles = Poles(plant)
     asked = request(None, poles, region, 0.0)
-    K = _gain(K, asked.plants[0])
+    K, deadline = _gain(K, asked.plants[0]), Deadline(time_limit)
+    require_checkable(asked)
     with one_blas_thread(), np.errstate(all="ignore"):
-        verdict = check(asked, K)
+        verdict = check(asked, K, deadline)
+        if verdict.unfinished:
+            raise TimeoutError(verdict.broken)
         if not verdict.poles:
             raise ValueError("K makes the loop ill posed: I - K D is singular, so u has no solution")
         success = verdict.broken is None
-        stable = success or (region is not None and _stable(asked, K))
+        stable = success or (region is not None and check(request(None, poles, None, 0.0), K, deadline).broken is None)
         detailed = max(each.nx for each in asked.plants) <= MOST_DETAILED_STATES
         channels = [each for each in poles.plants if each.nw and each.nz and detailed]
         h2, hinf = (

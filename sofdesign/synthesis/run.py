@@ -25,7 +25,9 @@ from .task import Task
 from .verification import Verdict, check
 
 # The share of the time limit that the starts may use; the rest is for polishing and checking.
-SEARCH_SHARE = 0.9
+SEARCH_SHARE = 0.85
+# The share of what is then left for polishing, and again for shrinking the gain.
+POLISH_SHARE = 0.4
 # How many of the best gains are tried, should the first fail the final check.
 CANDIDATES = 5
 # Proofs may use this share of the remaining time. The slower ones wait until that many starts have failed.
@@ -40,6 +42,7 @@ class Run:
     deadline: Deadline
     region: Region | None
     wants_bound: bool | None
+    on_models: bool = False  # a proof about a reduced model says nothing of the plant
 
     def __post_init__(self) -> None:
         self.knowledge, self.finding = Knowledge(self.request, self.task), Finding()
@@ -47,13 +50,15 @@ class Run:
     def design(
         self, starts: int | None, n_jobs: int, progress: bool, callback: Callable[[Step], object] | None
     ) -> Design:
-        self.finding = self.knowledge.examine(self.deadline.share(PROOF_SHARE), thorough=False)
+        if not self.on_models:
+            self.finding = self.knowledge.examine(self.deadline.share(PROOF_SHARE), thorough=False)
         if self.finding.reason is not None:
-            return self._infeasible(self.finding.reason)
+            return infeasible(self.finding.reason, self.request, self.region, self.deadline)
         with _progress_bar(progress, starts) as advance:
 
             def report(trail: Trail) -> bool:
-                self._consult_proofs(search)
+                if not self.on_models:
+                    self._consult_proofs(search)
                 advance(search.ranked[0].best.value)
                 stopped = callback is not None and any(callback(step) is True for step in self._steps(trail))
                 return stopped or self.finding.reason is not None
@@ -63,13 +68,13 @@ class Run:
         if not search.trails:
             raise KeyboardInterrupt
         if self.finding.reason is not None:
-            return self._infeasible(self.finding.reason)
+            return infeasible(self.finding.reason, self.request, self.region, self.deadline)
         for trail, remark in itertools.islice(self._candidates(search), CANDIDATES):
-            verdict = check(self.request, self._gain(trail))
+            verdict = check(self.request, self._gain(trail), self.deadline)
             if verdict.broken is None:
                 return self._design(Status.SOLVED, f"{self._success(search, verdict)} {remark}".strip(), trail, verdict)
         nearest = search.ranked[0]
-        verdict = check(self.request, self._gain(nearest))
+        verdict = check(self.request, self._gain(nearest), self.deadline)
         return self._design(Status.NOT_FOUND, self._failure(search, verdict), nearest, verdict)
 
     def _consult_proofs(self, search: Search) -> None:
@@ -85,20 +90,15 @@ class Run:
                 seeded = replace(self.strategy, initial=self.task.controller.theta_of(self.finding.witness))
                 search.extra.append(run_start(self.task, seeded, 0, None, search.deadline))
 
-    def _infeasible(self, reason: str) -> Design:
-        absent: Any = dict.fromkeys(
-            ("K", "best_attempt", "value", "lower_bound", "poles", "abscissa", "certificate", "pid")
-        )
-        about = {"elapsed": self.deadline.elapsed, "plants": self.request.plants, "region": self.region}
-        return Design(Status.INFEASIBLE, reason, method="proof", history=(), **absent | about)
-
     def _candidates(self, search: Search) -> Iterator[tuple[Trail, str]]:
         """Yield the gains worth checking, best first, each with a remark for the user."""
         ranked = [trail for trail in search.ranked if trail.best.stage or search.meets(trail.best)]
         if ranked and search.meets(ranked[0].best) and not search.interrupted:
             try:
-                polished = polish(self.task, search.strategy, ranked[0], self.deadline)
-                yield moderate(self.task, polished, self.deadline, descend=search.strategy.method != "lifting")
+                polished = polish(self.task, search.strategy, ranked[0], self.deadline.share(POLISH_SHARE))
+                yield moderate(
+                    self.task, polished, self.deadline.share(POLISH_SHARE), descend=search.strategy.method != "lifting"
+                )
             except KeyboardInterrupt:
                 search.interrupted = True
         for trail in ranked[:2]:
@@ -154,6 +154,14 @@ class Run:
             plants=self.request.plants,
             region=self.region,
         )
+
+
+def infeasible(reason: str, request: Request, region: Region | None, deadline: Deadline) -> Design:
+    absent: Any = dict.fromkeys(
+        ("K", "best_attempt", "value", "lower_bound", "poles", "abscissa", "certificate", "pid")
+    )
+    about = {"elapsed": deadline.elapsed, "plants": request.plants, "region": region}
+    return Design(Status.INFEASIBLE, reason, method="proof", history=(), **absent | about)
 
 
 def _starts(search: Search) -> str:

@@ -9,12 +9,14 @@ import numpy as np
 import scipy.linalg
 
 from ..analysis.connect import closed_loop_poles
+from ..analysis.large import critical_poles
 from ..analysis.measures import ROUNDING_MARGIN, GainSize
-from ..analysis.region import stability_edge
+from ..analysis.region import Region, edges, stability_edge
 from ..plant.loop import Loop
 from ..plant.plant import Plant
+from ..plant.sparse import stays_sparse
 from ..proofs.certificate import Certificate, certify
-from ..solver.common import Array
+from ..solver.common import Array, Deadline
 from .goals import H2, Abscissa, Goal
 from .request import Request
 
@@ -31,15 +33,26 @@ class Verdict:
     value: float
     broken: str | None
     certificate: Certificate | None = None
+    unfinished: bool = False
 
 
 def abscissa(poles: Array, dt: float) -> float:
     return float((np.abs(poles) if dt else poles.real).max())
 
 
-def check(request: Request, K: Array) -> Verdict:
+def check(request: Request, K: Array, deadline: Deadline, expected: Array | None = None) -> Verdict:
+    """Check K. Only the search for a large sparse loop's poles needs the deadline, and the poles expected."""
+
+    def poles_of(plant: Plant, regions: tuple[Region, ...]) -> Array:
+        if not stays_sparse(plant):
+            return closed_loop_poles(plant, K)
+        guides = [guide for region in regions for edge in edges(region, plant.dt) for guide in edge.guides()]
+        return critical_poles(plant, K, guides, deadline, expected)
+
     try:
-        poles = tuple(closed_loop_poles(plant, K) for plant in request.plants)
+        poles = tuple(map(poles_of, request.plants, request.regions))
+    except TimeoutError as error:
+        return Verdict((), math.inf, math.inf, str(error), unfinished=True)
     except np.linalg.LinAlgError:
         return Verdict((), math.inf, math.inf, "the loop is not well posed: I - K D is singular")
     worst = abscissa(np.concatenate(poles), request.dt)
@@ -50,7 +63,7 @@ def check(request: Request, K: Array) -> Verdict:
     def value(goal: Goal) -> float:
         if isinstance(goal, Abscissa):
             return max(abscissa(poles[request.index(plant)], request.dt) for plant in goal.plants)
-        return max(goal_value(goal, plant, K) for plant in goal.plants or request.plants[:1])
+        return max((goal_value(goal, plant, K) for plant in goal.plants), default=GainSize().value(K))
 
     for bound in request.bounds:
         if not (reached := value(bound.goal)) <= bound.limit:

@@ -1,0 +1,160 @@
+"""Pole placement for large plants: design on a reduced model, check on the full one, enrich, and repeat."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..analysis.region import edges
+from ..plant.plant import Plant
+from ..plant.reduction import Reduction
+from ..plant.sparse import MOST_DENSE_STATES, stays_sparse
+from ..solver.common import Array, Deadline, TooLargeError
+from .design import Design, Status
+from .goals import Abscissa, GainNorm, Goal
+from .request import Request
+from .verification import Verdict, check
+
+# Plants above this order are reduced, when only their poles matter.
+MOST_UNREDUCED_STATES = 130
+# A reduced model stops growing at this order, where a search on it is no longer quick.
+MOST_REDUCED_STATES = 120
+# Beyond this order a dense matrix's eigenvalues take minutes, and cannot be interrupted.
+MOST_DENSE_CHECKED_STATES = 3000
+# The full model bears a reduced design out when their values agree this well: a margin, and an objective.
+MARGIN_AGREEMENT, OBJECTIVE_AGREEMENT = 0.2, 0.01
+# The share of the remaining time for one design on a reduced model, and how many missed poles it learns after it.
+ROUND_SHARE, POLES_LEARNT = 0.25, 3
+# The share of the time for reduced models, when the full one can be searched after them.
+REDUCED_SHARE = 0.3
+
+
+def _poles_only(request: Request) -> bool:
+    goals = [*request.objectives, *(bound.goal for bound in request.bounds)]
+    return all(isinstance(goal, Abscissa | GainNorm) for goal in goals)
+
+
+def needs_reduction(request: Request) -> bool:
+    """Say whether to design on reduced models; refuse a request that is too large either way."""
+    largest = max(plant.nx for plant in request.plants)
+    if largest > MOST_DENSE_STATES and not _poles_only(request):
+        raise TooLargeError(
+            f"H2 and H-infinity goals are limited to {MOST_DENSE_STATES} states, and this plant has {largest}; "
+            "reduce the model first, or use stabilize or minimize_abscissa, which take any size"
+        )
+    require_checkable(request)
+    return largest > MOST_UNREDUCED_STATES and _poles_only(request)
+
+
+def require_checkable(request: Request) -> None:
+    for plant, regions in zip(request.plants, request.regions, strict=True):
+        if not stays_sparse(plant) and plant.nx > MOST_DENSE_CHECKED_STATES:
+            raise TooLargeError(
+                f"a dense A is limited to {MOST_DENSE_CHECKED_STATES} states, and this one has {plant.nx}; "
+                "give the plant in a sparse form, or reduce it first"
+            )
+        if stays_sparse(plant) and plant.dt and any(len(edges(region, plant.dt)) > 1 for region in regions):
+            raise TooLargeError(
+                f"damping and max_frequency in discrete time are limited to {MOST_DENSE_STATES} states, and this "
+                f"plant has {plant.nx}; use a region with decay alone"
+            )
+
+
+def _on_models(request: Request, models: list[Plant]) -> Request:
+    def moved(goal: Goal) -> Goal:
+        goal = copy.copy(goal)
+        goal.plants = [models[request.index(plant)] for plant in goal.plants]
+        return goal
+
+    bounds = tuple(replace(bound, goal=moved(bound.goal)) for bound in request.bounds)
+    return replace(request, objectives=tuple(map(moved, request.objectives)), bounds=bounds, plants=tuple(models))
+
+
+def design_reduced(
+    request: Request,
+    deadline: Deadline,
+    design: Callable[[Request, Deadline, Design | None], Design],
+    most_states: int = MOST_REDUCED_STATES,
+) -> Design:
+    """Return the best gain that the full plants bear out. `design` searches on models, from an earlier design."""
+    reductions = {i: Reduction(p) for i, p in enumerate(request.plants) if p.nx > MOST_UNREDUCED_STATES}
+    outcomes: list[tuple[Design, Verdict]] = []
+    best, orders = None, 0
+    try:
+        while orders < (orders := sum(each.order for each in reductions.values())):
+            models = [reductions[i].model() if i in reductions else plant for i, plant in enumerate(request.plants)]
+            if outcomes and (deadline.expired or max(model.nx for model in models) > most_states):
+                break
+            small = design(_on_models(request, models), deadline.share(ROUND_SHARE), best)
+            K = small.best_attempt if small.K is None else small.K
+            assert K is not None
+            outcomes.append((small, Verdict((), math.inf, math.inf, "the check on the full model was interrupted")))
+            verdict = check(request, K, deadline, small.poles)
+            outcomes[-1] = small, verdict
+            if verdict.broken is None and (_agrees(request, small, verdict) or "interrupted" in small.message):
+                break
+            best = min(outcomes, key=_rank)[0] if min(outcomes, key=_rank)[1].broken is None else None
+            for i, reduction in reductions.items():
+                for pole in _missed(verdict.poles[i], small.poles, request.dt) if verdict.poles else ():
+                    reduction.include(pole)
+                reduction.deepen(reduction.order + 1)
+    except KeyboardInterrupt:
+        if not outcomes:
+            raise
+    return _on_full_plants(request, *min(outcomes, key=_rank), deadline)
+
+
+def _rank(outcome: tuple[Design, Verdict]) -> tuple[float, float]:
+    return outcome[1].value, outcome[1].abscissa
+
+
+def _agrees(request: Request, small: Design, verdict: Verdict) -> bool:
+    if small.value is None:
+        return True
+    origin = float(bool(request.dt) and not any(isinstance(goal, GainNorm) for goal in request.objectives))
+    share = OBJECTIVE_AGREEMENT if request.objectives else MARGIN_AGREEMENT
+    return verdict.value - small.value <= share * abs(small.value - origin)
+
+
+def _missed(poles: Array, expected: Array | None, dt: float) -> list[complex]:
+    """Return the least stable of the full loop's poles that the reduced loop does not have."""
+    poles = poles[poles.imag >= 0]
+    poles = poles[np.argsort(-np.abs(poles) if dt else -poles.real)]
+    if expected is not None:
+        poles = poles[
+            np.abs(poles[:, None] - expected).min(axis=1) > 1e-3 * np.abs(np.abs(poles) - 1 if dt else poles.real)
+        ]
+    return [complex(pole) for pole in poles[:POLES_LEARNT]]
+
+
+def _on_full_plants(request: Request, small: Design, verdict: Verdict, deadline: Deadline) -> Design:
+    """Restate a reduced design with what the full plants say of its gain."""
+    K, solved = small.best_attempt if small.K is None else small.K, verdict.broken is None
+    models = f"a reduced model of {max(model.nx for model in small.plants)} states"
+    measure = "spectral radius" if request.dt else "abscissa"
+    message = f"Found a gain with {measure} {verdict.abscissa:.4g} on the full model, designed on {models}."
+    if "gain_bound" in small.message and solved and small.success:
+        message += " The optimum is flat or seems to lie at infinite gain; set gain_bound to choose the trade-off."
+    if not solved:
+        message = (
+            f"No gain was found on {models}, though one may exist. The best attempt fails: {verdict.broken}. "
+            "Try a longer time_limit, a higher order or looser constraints."
+        )
+    return replace(
+        small,
+        status=Status.SOLVED if solved else Status.NOT_FOUND,
+        message=message,
+        K=K if solved else None,
+        best_attempt=None if solved else K,
+        value=verdict.value if solved else None,
+        poles=np.concatenate(verdict.poles) if verdict.poles else None,
+        abscissa=verdict.abscissa if verdict.poles else None,
+        certificate=verdict.certificate,
+        pid=small.pid if solved else None,
+        elapsed=deadline.elapsed,
+        plants=request.plants,
+    )
