@@ -1,5 +1,6 @@
 """Quadratic programs with quadratic matrix inequalities. Only the names exported here are public."""
 
+from .branching import solve_global
 from .common import TooLargeError
 from .local import solve
 from .problem import ConicConstraint, FactoredInequality, MatrixInequality, QMIProblem
@@ -15,4 +16,5 @@ __all__ = [
     "SolverStatus",
     "TooLargeError",
     "solve",
+    "solve_global",
 ]

@@ -1,0 +1,58 @@
+"""Which variables multiply which, and the fewest that cover all the products."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.optimize
+import scipy.sparse
+
+from .common import Array, Deadline
+from .problem import FactoredInequality, MatrixInequality, QMIProblem
+from .program import RANK_TOLERANCE
+
+# The share of the remaining time that finding a smallest cover may take; any cover serves if it runs out.
+COVER_SHARE = 0.1
+
+
+def has_products(block: MatrixInequality) -> bool:
+    return isinstance(block, FactoredInequality) or bool(block.quadratic.any())
+
+
+def lifts_objective(problem: QMIProblem) -> bool:
+    """Say whether the objective is not convex."""
+    if problem.Q is None:
+        return False
+    values = np.linalg.eigvalsh(problem.Q)
+    return bool(values[0] < -RANK_TOLERANCE * values[-1])
+
+
+def product_graph(problem: QMIProblem) -> Array:
+    """Return the symmetric boolean matrix of the products in a problem without factored blocks."""
+    graph = np.zeros((len(problem.q), len(problem.q)), dtype=bool)
+    for block in problem.blocks:
+        d = len(block.quadratic)
+        graph[:d, :d] |= block.quadratic.any(axis=(2, 3))
+    if lifts_objective(problem):
+        graph |= problem.Q != 0
+    return graph
+
+
+def smallest_cover(graph: Array, bounded: Array, deadline: Deadline) -> Array:
+    """Mark a factor of every product: as few unbounded variables as possible, and then as few in all."""
+    n, (i, j) = len(graph), np.nonzero(np.triu(graph))
+    if not len(i):
+        return np.zeros(n, dtype=bool)
+    rows = np.arange(len(i))
+    incidence = scipy.sparse.csc_array((np.ones(2 * len(i)), (np.r_[rows, rows], np.r_[i, j])), shape=(len(i), n))
+    result = scipy.optimize.milp(
+        np.where(bounded, 1.0, n + 1.0),
+        integrality=np.ones(n),
+        bounds=scipy.optimize.Bounds(0, 1),
+        constraints=scipy.optimize.LinearConstraint(incidence, lb=1),
+        options={"time_limit": deadline.share(COVER_SHARE).seconds},
+    )
+    cover = np.zeros(n, dtype=bool) if result.x is None else np.round(result.x) == 1
+    for a, b in zip(i, j, strict=True):  # complete it, if the time ran out
+        if not (cover[a] or cover[b]):
+            cover[a if bounded[a] else b] = True
+    return cover
