@@ -149,9 +149,7 @@ class _Search:
         if bound >= cutoff:
             self.floor = min(self.floor, bound)
             return
-        # The other factors are tightened once: that sharpens every later McCormick cut.
-        variables = self.products if self.visited == 1 else envelope.branching
-        smaller = tightened(envelope, variables, cutoff, self.deadline)
+        smaller = tightened(envelope, self._worth_tightening(envelope, v), cutoff, self.deadline)
         self.floor = min(self.floor, cutoff)
         if smaller is None:
             return
@@ -175,6 +173,17 @@ class _Search:
             best.descend(best.x)
         elif self.visited.bit_count() == 1:
             best.search_box(envelope, x, self.units)
+
+    def _worth_tightening(self, envelope: Envelope, v: Array | None) -> Array:
+        """Choose all factors in the first box; later the branching variables, and as many others that err most.
+
+        A McCormick cut errs by the product of two widths, so the factors that are never split must shrink too.
+        """
+        if self.visited == 1:
+            return self.products
+        others = self.products[~self.cover[self.products]]
+        worst = others[:0] if v is None else others[np.argsort(-envelope.errors(v)[others])]
+        return np.concatenate((envelope.branching, worst[: len(envelope.branching)]))
 
     def _split(self, box: _Box, splittable: Array, envelope: Envelope, v: Array | None) -> None:
         """Split the range whose products the relaxation gets most wrong."""

@@ -1,0 +1,113 @@
+"""The solve method: translate, solve, check the point on the user's own constraints, and report as CVXPY does."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.solution import Solution as CvxpySolution
+
+from ..solver import Solution, SolverStatus, TooLargeError, solve
+from ..solver.branching import branch_and_bound, checked_gap
+from ..solver.common import Array, Deadline
+from ..solver.incumbent import completed
+from ..solver.products import product_graph
+from ..solver.units import working_units
+from .conic import cp
+from .translation import Translation
+
+# CVXPY has no status for a search that found no feasible point and proved nothing.
+NOT_FOUND = "not_found"
+# How far a user's constraint may be violated, relative to its sides where they pass 1. It is ten times the
+# solver's tolerance, because one convex atom becomes several conic constraints whose violations add up.
+ACCEPTED_VIOLATION = 1e-5
+
+
+def register() -> None:
+    cp.Problem.register_solve("bmi", solve_bmi)
+
+
+def solve_bmi(problem: Any, *, time_limit: float = 60, global_search: bool = False, gap: float = 1e-4) -> float | None:
+    """Solve a CVXPY problem with products of variables, and return ``problem.value``."""
+    deadline, gap = Deadline(time_limit), checked_gap(gap)
+    if not isinstance(global_search, bool | np.bool_):
+        raise TypeError(f"global_search must be True or False, not {global_search!r}")
+    if not problem.variables():
+        raise ValueError("the problem has no variables; there is nothing to solve for")
+    for parameter in problem.parameters():
+        if parameter.value is None:
+            raise ValueError(f"the parameter {parameter.name()} has no value; set it before solving")
+    translation = Translation(problem)
+    x0 = _start(problem, translation, deadline)
+    if global_search:
+        names = [translation.unknowns.names[k] for k in translation.order]
+        solution = branch_and_bound(translation.qmi, gap, deadline, names, x0, translation.shift)
+    else:
+        solution = solve(translation.qmi, x0, time_limit=deadline.share(1.0).seconds)
+    _report(problem, translation, solution, global_search, deadline)
+    return None if problem.value is None else float(problem.value)
+
+
+def _start(problem: Any, translation: Translation, deadline: Deadline) -> Array | None:
+    """Start from the variables' values. If those leave a convex problem in the others, its solution gives them."""
+    qmi, values = translation.qmi, translation.unknowns.values(problem.variables())[translation.order]
+    given = ~np.isnan(values)
+    if not given.any():
+        return None
+    x0: Array = np.clip(np.nan_to_num(values), qmi.lower, qmi.upper)
+    if given.all():
+        return x0
+    try:
+        expanded = qmi._expanded()
+        if product_graph(expanded)[np.ix_(~given, ~given)].any():
+            return x0
+        with np.errstate(all="ignore"):
+            x = completed(expanded, x0, given, working_units(qmi), deadline)
+    except TooLargeError:
+        return x0
+    return x0 if x is None else x
+
+
+def _report(problem: Any, translation: Translation, solution: Solution, is_global: bool, deadline: Deadline) -> None:
+    """Set the problem's status, value and statistics, and the variables' values."""
+    variables, sign = problem.variables(), 1.0 if isinstance(problem.objective, cp.Minimize) else -1.0
+    for variable in variables:
+        variable.save_value(translation.unknowns.value(variable, solution.x[translation.position]))
+    message, value = solution.message, None
+    if solution.status == SolverStatus.INFEASIBLE:
+        status, value = cp.INFEASIBLE, sign * np.inf
+    elif solution.status == SolverStatus.UNBOUNDED:
+        status, value = cp.UNBOUNDED_INACCURATE, -sign * np.inf
+    elif not translation.qmi._is_feasible(solution.x):
+        status = NOT_FOUND
+    elif (broken := _first_broken(problem)) is not None:
+        status, message = NOT_FOUND, f"The point found breaks `{broken}`; rescale that constraint or its variables."
+    else:
+        status = cp.USER_LIMIT if not solution.success else cp.OPTIMAL if is_global else cp.OPTIMAL_INACCURATE
+        value = float(np.asarray(problem.objective.value).item())
+    if status not in cp.settings.SOLUTION_PRESENT:
+        for variable in variables:
+            variable.save_value(None)
+    for constraint in problem.constraints:  # those of an earlier solve would no longer belong to the point
+        for dual in constraint.dual_variables:
+            dual.save_value(None)
+    bound = None if solution.lower_bound is None else sign * (solution.lower_bound + translation.shift)
+    primal = {v.id: v._value for v in variables if v._value is not None}
+    record: Any = CvxpySolution
+    problem._status, problem._value, problem._solution = status, value, record(status, value, primal, {}, {})
+    problem._solver_stats = SolverStats("bmi", deadline.elapsed, extra_stats={"bound": bound, "message": message})
+
+
+def _first_broken(problem: Any) -> Any:
+    """Return a constraint that the variables' values break, by CVXPY's own evaluation; None if all hold."""
+    for constraint in [*problem.constraints, *(c for variable in problem.variables() for c in variable.domain)]:
+        sides = [np.asarray(abs(side.toarray() if hasattr(side, "toarray") else side)) for side in _sides(constraint)]
+        size = max(np.max(side, where=np.isfinite(side), initial=1.0) for side in sides)
+        if not np.max(constraint.violation()) <= ACCEPTED_VIOLATION * size:
+            return constraint
+    return None
+
+
+def _sides(constraint: Any) -> list[Any]:
+    return [arg.value * 1.0 for arg in constraint.args]

@@ -1,0 +1,135 @@
+"""Expand a CVXPY expression as a polynomial of degree at most two, by evaluating its atoms on coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from itertools import product
+from typing import Any
+
+import numpy as np
+from cvxpy import Variable
+from cvxpy.atoms.affine.affine_atom import AffAtom
+
+from ..solver.common import Array, real_array
+from .unknowns import Unknowns
+
+# Coefficients by monomial, which is a sorted tuple of unknowns. The constant term, (), is always there.
+Polynomial = dict[tuple[int, ...], Array]
+
+# Atoms are known by name: CVXPY's releases move these classes, and split some of them.
+_PRODUCTS = ("MulExpression", "multiply", "kron", "conv", "convolve", "einsum")
+_POWERS = ("power", "Power", "PowerApprox")
+
+
+class NotPolynomialError(ValueError):
+    """An expression holds an atom that is not a polynomial."""
+
+
+def kind(expression: Any) -> str:
+    return type(expression).__name__
+
+
+def is_product(expression: Any) -> bool:
+    """Say whether this atom multiplies or divides by variables."""
+    if kind(expression) == "DivExpression":
+        return bool(expression.args[1].variables())
+    return kind(expression) in _PRODUCTS and sum(bool(arg.variables()) for arg in expression.args) > 1
+
+
+def is_square(expression: Any) -> bool:
+    """Say whether this atom is a quadratic function of its first argument."""
+    if kind(expression) in ("quad_over_lin", "QuadForm"):
+        return not expression.args[1].variables()
+    return exponent(expression) == 2
+
+
+def exponent(expression: Any) -> float | None:
+    return float(expression.p.value) if kind(expression) in _POWERS else None
+
+
+def degree(polynomial: Polynomial) -> int:
+    return max(map(len, polynomial))
+
+
+def degree_error(expression: Any) -> ValueError:
+    return ValueError(
+        f"`{expression}` has degree three or more, and the limit is two; "
+        "name a product with a new variable and an equality constraint"
+    )
+
+
+class Expander:
+    """Expands expressions over one set of unknowns, each node once."""
+
+    def __init__(self) -> None:
+        self.unknowns = Unknowns()
+        self._known: dict[int, tuple[Any, Polynomial]] = {}  # holding the node keeps its id from being reused
+        self._originals: dict[int, Any] = {}
+
+    def stand_in(self, expression: Any) -> Any:
+        """Return a variable that expands as this expression does, and that CVXPY's rules take as affine."""
+        variable = Variable(expression.shape)
+        self._known[id(variable)], self._originals[id(variable)] = (variable, self(expression)), expression
+        return variable
+
+    def original(self, expression: Any) -> Any:
+        return self._originals.get(id(expression), expression)
+
+    def __call__(self, expression: Any) -> Polynomial:
+        if id(expression) not in self._known:
+            terms = {m: np.reshape(c, expression.shape) for m, c in self._expand(expression).items()}
+            self._known[id(expression)] = expression, {m: c for m, c in terms.items() if not m or c.any()}
+        return self._known[id(expression)][1]
+
+    def _expand(self, expression: Any) -> Polynomial:
+        if not expression.variables():
+            return {(): real_array(f"`{expression}`", expression.value, allow_inf=True)}
+        if isinstance(expression, Variable):
+            numbers = self.unknowns.numbers(expression)
+            return {(): np.zeros(numbers.shape)} | {(k,): 1.0 * (numbers == k) for k in numbers[numbers >= 0].tolist()}
+        if is_square(expression):
+            return self._square(expression)
+        if exponent(expression) == 1:
+            return self(expression.args[0])
+        if not isinstance(expression, AffAtom) or (kind(expression) == "DivExpression" and is_product(expression)):
+            raise NotPolynomialError(
+                f"`{expression}` is not a polynomial, and by CVXPY's rules its use here is not convex"
+            )
+        args = [self(arg) for arg in expression.args]
+        if kind(expression) in (*_PRODUCTS, "DivExpression"):
+            return _multiplied(expression, args, expression.numeric)
+        zeros = [np.zeros(arg.shape) for arg in expression.args]
+        return {
+            monomial: _dense(
+                expression.numeric([arg.get(monomial, zero) for arg, zero in zip(args, zeros, strict=True)])
+            )
+            for monomial in dict.fromkeys(monomial for arg in args for monomial in arg)
+        }
+
+    def _square(self, expression: Any) -> Polynomial:
+        x, *constants = (self(arg) for arg in expression.args)
+        rest = [constant[()] for constant in constants]
+        if kind(expression) in _POWERS:
+            return _multiplied(expression, [x, x], lambda pair: pair[0] * pair[1])
+        if kind(expression) == "QuadForm":
+            return _multiplied(expression, [x, x], lambda pair: pair[0].ravel() @ rest[0] @ pair[1].ravel())
+        axis = getattr(expression, "axis", None)
+        return _multiplied(expression, [x, x], lambda pair: np.sum(pair[0] * pair[1], axis=axis) / rest[0])
+
+
+def _multiplied(expression: Any, factors: list[Polynomial], multiply: Callable[[list[Array]], Any]) -> Polynomial:
+    """Expand a function that is linear in each of its arguments."""
+    result: Polynomial = {}
+    for terms in product(*(factor.items() for factor in factors)):
+        monomial = tuple(sorted(k for unknowns, _ in terms for k in unknowns))
+        coefficient = _dense(multiply([coefficient for _, coefficient in terms]))
+        if monomial and not coefficient.any():
+            continue
+        if len(monomial) > 2:
+            raise degree_error(expression)
+        result[monomial] = result.get(monomial, 0) + coefficient
+    return result
+
+
+def _dense(value: Any) -> Array:
+    return np.asarray(value.toarray() if hasattr(value, "toarray") else value, dtype=float)

@@ -1,0 +1,158 @@
+"""Translate a CVXPY problem to a QMIProblem."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..solver import ConicConstraint, FactoredInequality, MatrixInequality, QMIProblem
+from ..solver.common import Array, require_memory
+from ..solver.problem import ConeName
+from ..solver.relaxation import product_variables
+from ..solver.tightening import with_implied_bounds
+from .conic import conic_constraints, conic_objective
+from .factors import symmetric_factors
+from .polynomials import Expander, Polynomial, degree, kind
+
+# With up to this many variables in products, lifting entry by entry is as fast as by factors, and bounds better.
+FEW_PRODUCT_VARIABLES = 8
+
+
+class Translation:
+    """`qmi` minimises the objective less `shift`, or its negative; entry k of its x is unknown ``order[k]``."""
+
+    def __init__(self, problem: Any) -> None:
+        self.expand = Expander()
+        self.unknowns = self.expand.unknowns
+        objective, constraints = self._conic_form(problem)
+        terms = [objective, *(self.expand(arg) for constraint in constraints for arg in constraint.args)]
+        n, products = len(self.unknowns), {k for p in terms for monomial in p if len(monomial) == 2 for k in monomial}
+        self.order = np.array(sorted(range(n), key=lambda k: k not in products))  # a block's products come first
+        self.position = np.argsort(self.order)
+        self.lower, self.upper = np.full(n, -np.inf), np.full(n, np.inf)
+        self.blocks: list[MatrixInequality] = []
+        self.conic: list[ConicConstraint] = []
+        for constraint in constraints:
+            self._add(constraint)
+        constant, q, Q = self._coefficients(_at(objective, 0))
+        self.shift = float(constant)
+        Q = np.pad((Q + Q.T) / 2, (0, n - len(Q)))
+        qmi = QMIProblem(q, self.blocks, Q if Q.any() else None, self.lower, self.upper, constraints=self.conic)
+        self.qmi = with_implied_bounds(qmi, product_variables(qmi))
+
+    def _conic_form(self, problem: Any) -> tuple[Polynomial, list[Any]]:
+        """Expand everything, so that all the unknowns have numbers, with those that convex atoms bring."""
+        for variable in problem.variables():
+            self.unknowns.numbers(variable)
+        expression, constraints = conic_objective(problem.objective, self.expand)
+        objective = self.expand(expression)
+        for constraint in problem.constraints:
+            constraints += conic_constraints(constraint, self.expand)
+        for constraint in constraints:
+            for arg in constraint.args:
+                self.expand(arg)
+        return objective, constraints + [c for variable in self.unknowns.variables for c in variable.domain]
+
+    def _add(self, constraint: Any) -> None:
+        name = kind(constraint)
+        if name == "PSD":
+            self._add_semidefinite(constraint.args[0])
+        elif name == "SOC":
+            for vector in self._cone_vectors(constraint):
+                self._add_second_order(vector)
+        else:
+            sign = -1.0 if name in ("Inequality", "NonPos") else 1.0
+            entries = {monomial: sign * c for monomial, c in self.expand(constraint.expr).items()}
+            self._add_entries(entries, "zero" if name in ("Equality", "Zero") else "nonnegative")
+
+    def _add_semidefinite(self, expression: Any) -> None:
+        """As in CVXPY, constrain the symmetric part."""
+        polynomial = self.expand(expression)
+        m = expression.shape[-1]
+        stack = {monomial: (c + c.swapaxes(-1, -2)).reshape(-1, m, m) / 2 for monomial, c in polynomial.items()}
+        d = len({k for monomial in polynomial if len(monomial) == 2 for k in monomial})
+        factors = symmetric_factors(expression, self.expand) if d > max(m, FEW_PRODUCT_VARIABLES) else None
+        for k in range(len(stack[()])):
+            matrix = {monomial: c[k] for monomial, c in stack.items() if factors is None or len(monomial) < 2}
+            constant, linear, quadratic = self._coefficients(matrix)
+            if factors is None:
+                self.blocks.append(MatrixInequality(constant, linear, quadratic))
+            else:
+                self.blocks.append(_factored(constant, linear, *(factor[self.order] for factor in factors)))
+
+    def _cone_vectors(self, constraint: Any) -> Iterator[Polynomial]:
+        """Yield each cone of an SOC constraint as the vector (t, x)."""
+        t, X = (self.expand(arg) for arg in constraint.args)
+        count, rows = t[()].size, {}
+        for monomial in t | X:
+            tail = X.get(monomial, 0 * X[()])
+            tail = (tail.T if constraint.axis == 0 else tail).reshape(count, -1)
+            rows[monomial] = np.c_[t.get(monomial, 0 * t[()]).ravel(), tail]
+        for k in range(count):
+            yield {monomial: c[k] for monomial, c in rows.items() if not monomial or c[k].any()}
+
+    def _add_second_order(self, vector: Polynomial) -> None:
+        if degree(vector) < 2:
+            constant, linear, _ = self._coefficients(vector)
+            self.conic.append(ConicConstraint(linear.T, -constant, "second_order"))
+            return
+        arrows = {monomial: c[0] * np.eye(len(c)) for monomial, c in vector.items()}
+        for monomial, arrow in arrows.items():
+            arrow[0] = arrow[:, 0] = vector[monomial]
+        self.blocks.append(MatrixInequality(*self._coefficients(arrows)))
+
+    def _add_entries(self, entries: Polynomial, cone: ConeName) -> None:
+        """Add each entry as a bound, a linear row or a 1 x 1 block; once, though a symmetric matrix repeats it."""
+        rows, seen = [], set()
+        for k in range(entries[()].size):
+            entry = _at(entries, k)
+            key = frozenset((monomial, float(c)) for monomial, c in entry.items())
+            if key in seen or (cone == "nonnegative" and entry[()] == np.inf):
+                continue
+            seen.add(key)
+            constant, linear, quadratic = self._coefficients(entry)
+            if degree(entry) == 2:
+                for sign in (1.0, -1.0) if cone == "zero" else (1.0,):
+                    self.blocks.append(
+                        MatrixInequality(*(sign * c[..., None, None] for c in (constant, linear, quadratic)))
+                    )
+            elif not self._add_bound(float(constant), linear, cone):
+                rows.append(np.r_[linear, -constant])
+        if rows:
+            self.conic.append(ConicConstraint(np.array(rows)[:, :-1], np.array(rows)[:, -1], cone))
+
+    def _add_bound(self, constant: float, linear: Array, cone: ConeName) -> bool:
+        """Put a row of one unknown in the box, unless that would empty it: the solver then proves infeasibility."""
+        if np.count_nonzero(linear) != 1:
+            return False
+        k = np.flatnonzero(linear)[0]
+        edge = -constant / linear[k]
+        lower = max(self.lower[k], edge) if cone == "zero" or linear[k] > 0 else self.lower[k]
+        upper = min(self.upper[k], edge) if cone == "zero" or linear[k] < 0 else self.upper[k]
+        if lower > upper:
+            return False
+        self.lower[k], self.upper[k] = lower, upper
+        return True
+
+    def _coefficients(self, polynomial: Polynomial) -> tuple[Array, Array, Array]:
+        """Return the constant, linear and quadratic coefficients, in the solver's order."""
+        constant = np.asarray(polynomial[()])
+        d = 1 + max((int(self.position[k]) for m in polynomial if len(m) == 2 for k in m), default=-1)
+        require_memory(4 * d * d * constant.size, f"a product of {d} unknowns", "let fewer variables enter products")
+        parts = constant, np.zeros((len(self.order), *constant.shape)), np.zeros((d, d, *constant.shape))
+        for monomial, coefficient in polynomial.items():
+            if monomial:
+                parts[len(monomial)][tuple(self.position[list(monomial)])] = coefficient
+        return parts
+
+
+def _at(polynomial: Polynomial, k: int) -> Polynomial:
+    return {monomial: np.asarray(c.flat[k]) for monomial, c in polynomial.items() if not monomial or c.flat[k]}
+
+
+def _factored(constant: Array, linear: Array, U: Array, V: Array) -> FactoredInequality:
+    """State the block with quadratic part (U V + V'U') / 2, with factors of equal size."""
+    balance = np.sqrt((np.linalg.norm(V) or 1.0) / (np.linalg.norm(U) or 1.0))
+    return FactoredInequality(constant, linear, -U * balance / np.sqrt(2), V / balance / np.sqrt(2))

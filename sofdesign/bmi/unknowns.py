@@ -1,0 +1,67 @@
+"""Number the free entries of CVXPY variables, and carry values to and from that vector."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..solver.common import Array, real_array, require_memory
+
+_UNSUPPORTED = ("boolean", "integer", "complex", "imag", "hermitian")
+_SYMMETRIC = ("symmetric", "PSD", "NSD")
+
+
+class Unknowns:
+    """The scalar unknowns of every variable met so far."""
+
+    def __init__(self) -> None:
+        self.variables: list[Any] = []
+        self.names: list[str] = []
+        self._numbers: dict[int, Array] = {}
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def numbers(self, variable: Any) -> Array:
+        """Return the unknown at each entry of a variable; -1 where its structure fixes a zero."""
+        if variable.id not in self._numbers:
+            for attribute in _UNSUPPORTED:
+                if variable.attributes[attribute]:
+                    raise ValueError(f"{variable.name()} is {attribute}; only real, continuous variables are supported")
+            require_memory(variable.size**2, f"the variable {variable.name()}", "use fewer unknowns")
+            numbers = np.full(variable.shape, -1)
+            for index in _free_entries(variable):
+                numbers[index] = len(self)
+                self.names.append(variable.name() + (str(list(index)) if index else ""))
+            if any(variable.attributes[attribute] for attribute in _SYMMETRIC):
+                numbers = np.maximum(numbers, numbers.swapaxes(-1, -2))
+            self._numbers[variable.id] = numbers
+            self.variables.append(variable)
+        return self._numbers[variable.id]
+
+    def values(self, variables: list[Any]) -> Array:
+        """Return the current values of these variables as a vector, with NaN wherever there is none."""
+        x = np.full(len(self), np.nan)
+        for variable in variables:
+            value = variable.value if variable.sparse_idx is None or variable._value is None else variable.value_sparse
+            if value is not None:
+                numbers = self.numbers(variable)
+                x[numbers[numbers >= 0]] = real_array(f"{variable.name()}.value", value)[numbers >= 0]
+        return x
+
+    def value(self, variable: Any, x: Array) -> Array:
+        return np.asarray(np.append(x, 0.0)[self.numbers(variable)])
+
+
+def _free_entries(variable: Any) -> Iterator[tuple[int, ...]]:
+    free = np.ones(variable.shape, dtype=bool)
+    if variable.sparse_idx is not None:
+        free[...] = False
+        free[variable.sparse_idx] = True
+    elif variable.attributes["diag"]:
+        free &= np.eye(variable.shape[-1], dtype=bool)
+    elif any(variable.attributes[attribute] for attribute in _SYMMETRIC):
+        free = np.triu(free)
+    return (index for index in np.ndindex(variable.shape) if free[index])
