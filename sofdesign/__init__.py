@@ -14,8 +14,9 @@ if TYPE_CHECKING:
     from . import models as models
     from . import solver as solver
     from .analysis.region import Region as Region
+    from .plant.controller import PID as PID
     from .plant.plant import Plant as Plant
-    from .plant.structure import PID as PID
+    from .plotting.convergence import plot_convergence as plot_convergence
     from .proofs.certificate import Certificate as Certificate
     from .solver import TooLargeError as TooLargeError
     from .synthesis.api import minimize_abscissa as minimize_abscissa
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
     from .synthesis.intervals import stabilizing_intervals as stabilizing_intervals
     from .synthesis.report import Report as Report
     from .synthesis.report import verify as verify
+    from .synthesis.storage import load_design as load_design
 
 __version__ = "0.1.0"
 
@@ -46,7 +48,8 @@ _MODULES = ("compleib", "models", "solver")
 _EXPORTS = {
     "analysis.region": ("Region",),
     "plant.plant": ("Plant",),
-    "plant.structure": ("PID",),
+    "plant.controller": ("PID",),
+    "plotting.convergence": ("plot_convergence",),
     "proofs.certificate": ("Certificate",),
     "solver": ("TooLargeError",),
     "synthesis.api": ("minimize_abscissa", "minimize_h2", "minimize_hinf", "stabilize", "synthesize"),
@@ -54,6 +57,7 @@ _EXPORTS = {
     "synthesis.formulate": ("Formulation", "formulate"),
     "synthesis.goals": ("H2", "LQ", "Abscissa", "GainNorm", "Hinf", "Poles", "StabilityRadius", "StableController"),
     "synthesis.intervals": ("stabilizing_intervals",),
+    "synthesis.storage": ("load_design",),
     "synthesis.report": ("Report", "verify"),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}

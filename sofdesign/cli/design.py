@@ -5,12 +5,16 @@ examples:
   sofdesign design HE1 --objective abscissa --gain-bound 10
   sofdesign design HE1 --order 1 --decay 0.2 --damping 0.3
   sofdesign design HE1 --structure "0; *"
+  sofdesign design plant.mat --objective hinf --save design.json --export controller.mat
 """
 
 from __future__ import annotations
 
 import argparse
 import sys
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from . import arguments as shared
@@ -20,10 +24,18 @@ if TYPE_CHECKING:
     from .. import Design, Plant
 
 OBJECTIVES = ("stabilize", "abscissa", "h2", "hinf", "lq", "stability-radius")
+PICTURES: dict[str, tuple[Callable[[Design], Any], str]] = {
+    "--plot": (lambda design: design.plot_poles(), "the poles"),
+    "--plot-paths": (lambda design: design.plot_poles(paths=True), "the poles, with their paths during the search"),
+    "--plot-gains": (lambda design: design.plot_gain_plane(), "the stabilising set of two free gains"),
+    "--plot-convergence": (lambda design: design.plot_convergence(), "the objective, lifting gap and penalty"),
+    "--plot-response": (lambda design: design.plot_response(), "open- and closed-loop step responses"),
+    "--plot-singular-values": (lambda design: design.plot_singular_values(), "singular values and their peak"),
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("plant", nargs="+", metavar="PLANT", help="a model name, such as HE1")
+    parser.add_argument("plant", nargs="+", metavar="PLANT", help="a model name such as HE1, or a file")
     parser.add_argument("--objective", choices=OBJECTIVES, default="stabilize", help="lq has Q = I and R = I")
     group = parser.add_argument_group("controller")
     group.add_argument("--order", type=int, default=0, metavar="N", help="controller states (default 0)")
@@ -40,18 +52,36 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--jobs", type=int, default=1, metavar="N", help="worker processes; -1 for every core")
     group = parser.add_argument_group("output")
     group.add_argument("--json", action="store_true", help="print JSON for scripts")
-    group.add_argument("--plot", metavar="FILE", help="draw the poles")
+    group.add_argument("--save", metavar="FILE.json", help="save the design, for sofdesign verify and load_design")
+    group.add_argument("--export", metavar="FILE.mat", help="write the controller for MATLAB or Octave")
+    for flag, (_, description) in PICTURES.items():
+        group.add_argument(flag, metavar="FILE", help=f"draw {description}")
 
 
 def run(arguments: argparse.Namespace) -> int:
-    check_target("--plot", arguments.plot, PICTURE_TYPES)
+    pictures = {flag: name for flag in PICTURES if (name := getattr(arguments, flag[2:].replace("-", "_")))}
+    for flag, name in pictures.items():
+        check_target(flag, name, PICTURE_TYPES)
+    check_target("--save", arguments.save, (".json",))
+    check_target("--export", arguments.export, (".mat",))
+    for target in filter(None, (arguments.save, arguments.export)):
+        if any(Path(target).resolve() == Path(name).resolve() for name in arguments.plant):
+            raise ValueError(f"{target} is the plant's own file; write the result to another")
     design = _design(arguments)
     if arguments.json:
         print_json(_record(design))
     else:
         print(design, flush=True)
-    if arguments.plot:
-        save_picture(design.plot_poles, arguments.plot)
+    if arguments.save:
+        design.save(arguments.save)
+    outputs = {flag: partial(save_picture, partial(PICTURES[flag][0], design), name) for flag, name in pictures.items()}
+    if arguments.export:
+        outputs["--export"] = partial(design.export_mat, arguments.export)
+    for flag, write in outputs.items():
+        try:
+            write()
+        except ValueError as error:  # the design stands, and the other outputs may still be possible
+            print(f"sofdesign: {flag} was skipped: {error}", file=sys.stderr)
     return EXIT_STATUS[design.status]
 
 

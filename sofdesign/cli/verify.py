@@ -1,6 +1,7 @@
-"""Check a gain on a plant, and prove the loop stable if it is.
+"""Check a saved design, or any gain on a plant, and prove the loop stable if it is.
 
 examples:
+  sofdesign verify design.json
   sofdesign verify HE1 --gain "-0.4293; 0.5514"
   sofdesign verify HE1 --gain "0.1; 0.9" --decay 0.05 --json
 
@@ -16,17 +17,26 @@ from .output import print_json
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("plant", nargs="+", metavar="PLANT", help="a model name, such as HE1")
-    parser.add_argument("--gain", required=True, metavar="K", help='the gain for u = +K y, as rows such as "1 0; 0 2"')
+    parser.add_argument("plant", nargs="+", metavar="PLANT", help="a model name or a file; or a saved design")
+    parser.add_argument(
+        "--gain", metavar="K", help='the gain for u = +K y, as rows such as "1 0; 0 2", or a saved design'
+    )
     shared.add_region(parser)
     parser.add_argument("--json", action="store_true", help="print JSON for scripts")
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from .. import verify
+    from .. import load_design, verify
 
-    plants = [shared.plant(name) for name in arguments.plant]
-    report = verify(plants, shared.matrix("--gain", arguments.gain), region=shared.region(arguments))
+    region = shared.region(arguments)
+    if arguments.gain is None:
+        if len(arguments.plant) > 1 or not arguments.plant[0].lower().endswith(".json"):
+            raise ValueError("give the gain to check with --gain, or one saved design, such as design.json")
+        report = verify(load_design(arguments.plant[0]), region=region)
+    else:
+        saved = arguments.gain.lower().endswith(".json")
+        gain = load_design(arguments.gain) if saved else shared.matrix("--gain", arguments.gain)
+        report = verify([shared.plant(name) for name in arguments.plant], gain, region=region)
     if arguments.json:
         print_json(vars(report) | {"certificate": report.certificate and report.certificate.kind})
     else:

@@ -14,9 +14,9 @@ from functools import cached_property
 from flint import fmpq, fmpq_mat, fmpq_poly
 
 from ..analysis.region import Region
+from ..plant.controller import Controller
 from ..plant.loop import Loop
 from ..plant.plant import Plant
-from ..plant.structure import Controller
 from ..solver.common import Deadline
 from .exact import Boundary, ExactLoop, matrix, rational
 

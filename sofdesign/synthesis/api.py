@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import copy
 import numbers
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import TypedDict, Unpack
+from typing import Any, TypedDict, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..analysis.region import Region
+from ..plant.controller import PID
 from ..plant.sparse import MOST_DENSE_STATES
-from ..plant.structure import PID, shaped
+from ..plant.structure import shaped
 from ..proofs.impossibility import unconnected_mode
 from ..solver.common import Array, Deadline, real_array
 from ..solver.threads import one_blas_thread
@@ -124,20 +126,22 @@ def synthesize(
     if lower_bound not in (None, True, False):
         raise TypeError(f"lower_bound must be True, False or None, not {lower_bound!r}")
     asked = request(minimize, subject_to, region, gain_penalty)
+    options: dict[str, Any] = {"region": region, "order": order, "structure": structure, "gain_bound": gain_bound}
+    options |= {"method": method, "formulation": formulation, "starts": starts, "seed": seed, "time_limit": time_limit}
+    options |= {"initial": initial.K if isinstance(initial, Design) else initial, "lower_bound": lower_bound}
+    options = copy.deepcopy(options)
 
     def design(posed: Request, time: Deadline, earlier: Design | None) -> Design:
         task, on_models = compile_task(posed, order, structure, gain_bound), posed is not asked
         strategy = Strategy(method, formulation, int(seed), _initial(earlier or initial, task, posed.plants[0].nu))
         require_suitable(task, strategy)
-        return Run(posed, task, strategy, time, region, lower_bound, on_models).design(
-            starts, n_jobs, progress, callback
-        )
+        return Run(posed, task, strategy, time, options, on_models).design(starts, n_jobs, progress, callback)
 
     with one_blas_thread(), np.errstate(all="ignore"):
         if not needs_reduction(asked):
             return design(asked, deadline, None)
         if (reason := unconnected_mode(asked.plants, asked.regions)) is not None:
-            return infeasible(reason, asked, region, deadline)
+            return infeasible(reason, asked, options, deadline)
         if method == "lifting":
             return design_reduced(asked, deadline, design, MOST_LIFTED_STATES - 2 * order)
         if max(plant.nx for plant in asked.plants) > MOST_DENSE_STATES:

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..analysis.connect import StateSpace, closed_loop_system, controller_system
-from ..analysis.region import Region
+from ..plant.controller import PID
 from ..plant.plant import Plant
-from ..plant.structure import PID
-from ..plotting import plot_poles
+from ..plotting import convergence, plane, poles, responses
 from ..proofs.certificate import Certificate
-from ..solver.common import Array
+from ..solver.common import Array, TooLargeError
+from .request import Request
+from .summary import Summarised, in_full
+from .task import compile_task
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,16 +44,20 @@ class Step:
     value : float
         The worst pole's distance outside its region; the worst ratio of a goal to its bound; or the objective.
     method : {"initial", "lifting", "direct"}
+    lifting_gap, penalty : float or None
+        Where the lifting-penalty round that found this gain ended, in its scaled variables.
     """
 
     K: Array
     stage: str
     value: float
     method: str
+    lifting_gap: float | None = None
+    penalty: float | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Design:
+class Design(Summarised):
     """A controller, with everything claimed about it recomputed from K on the user's plant.
 
     Attributes
@@ -80,8 +88,8 @@ class Design:
         The improving iterates of the start that produced K.
     elapsed : float
         Seconds.
-    plants : tuple of Plant
-    region : Region or None
+    options : dict
+        The options that decided the result.
     """
 
     status: Status
@@ -97,8 +105,12 @@ class Design:
     method: str
     history: tuple[Step, ...]
     elapsed: float
-    plants: tuple[Plant, ...]
-    region: Region | None
+    options: dict[str, Any]
+    _request: Request
+
+    @property
+    def plants(self) -> tuple[Plant, ...]:
+        return self._request.plants
 
     @property
     def success(self) -> bool:
@@ -114,9 +126,47 @@ class Design:
         """The first plant's closed loop from w to z; without that channel, from a disturbance on u to y."""
         return None if self.K is None else closed_loop_system(self.plants[0], self.K)
 
-    def plot_poles(self, ax: Axes | None = None) -> Axes:
-        """Draw the open-loop and closed-loop poles, and return the axes."""
-        return plot_poles(self.plants, self.poles, self.region, solved=self.success, ax=ax)
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the design, its plants and its options as JSON, for `load_design`. Every float is kept exactly."""
+        from .storage import save_design
+
+        save_design(self, path)
+
+    def export_mat(self, path: str | os.PathLike[str]) -> None:
+        """Write the controller for MATLAB or Octave: K, Ac, Bc, Cc, Dc, Ts and the sign convention, u = +K y."""
+        from .storage import export_mat
+
+        export_mat(self, path)
+
+    def plot_poles(self, ax: Axes | None = None, *, paths: bool = False) -> Axes:
+        """Draw the open-loop and closed-loop poles over the target region; with `paths`, their moves in the search."""
+        gains = [step.K for step in self.history] if paths else []
+        return poles.plot_poles(self.plants, self.poles, self._request.regions[0], gains, solved=self.success, ax=ax)
+
+    def plot_gain_plane(self, ax: Axes | None = None, *, limits: Sequence[Sequence[float]] | None = None) -> Axes:
+        """For two free gains, draw the stabilising set with the search's path. `limits` is ((x0, x1), (y0, y1))."""
+        if max(plant.nx for plant in self.plants) > plane.MOST_STATES:
+            raise TooLargeError(f"the gain plane is limited to {plane.MOST_STATES} states; reduce the model first")
+        structure = compile_task(self._request, *(self.options[key] for key in ("order", "structure", "gain_bound")))
+        gains = [step.K for step in self.history]
+        return plane.plot_gain_plane(self.plants, self._request.regions, structure.controller, gains, limits, ax)
+
+    def plot_convergence(self, ax: Axes | None = None) -> Axes:
+        """Draw the value at each iterate, with the lifting gap and the penalty of the lifting rounds."""
+        return convergence.plot_steps(self.history, ax)
+
+    def plot_response(self, ax: Axes | None = None, *, input: int = 0, duration: float | None = None) -> Axes:
+        """Draw the open and the closed loop's response to a unit step on one input of `closed_loop`."""
+        return responses.plot_response(self.plants[0], self._gain(), input, duration, ax)
+
+    def plot_singular_values(self, ax: Axes | None = None) -> Axes:
+        """Draw the singular values of `closed_loop` and of the open loop, and mark the H-infinity peak."""
+        return responses.plot_singular_values(self.plants[0], self._gain(), ax)
+
+    def _gain(self) -> Array:
+        if self.K is None:
+            raise ValueError(f'this design has the status "{self.status}", and so no controller')
+        return self.K
 
     def _summary(self) -> list[tuple[str, str]]:
         rows = [("status", str(self.status)), ("message", self.message)]
@@ -134,16 +184,3 @@ class Design:
         if self.pid is not None:
             gains = {name: np.asarray(getattr(self.pid, name)) for name in ("Kp", "Ki", "Kd", "Tf")}
         return rows + [(name, in_full(gain)) for name, gain in gains.items() if gain is not None]
-
-    def __repr__(self) -> str:
-        return "Design\n" + table(self._summary())
-
-
-def in_full(K: Array) -> str:
-    """Print every digit: a gain that puts poles close together can fail when rounded."""
-    return np.array2string(K, separator=", ", floatmode="unique", threshold=K.size, max_line_width=100)
-
-
-def table(rows: list[tuple[str, str]]) -> str:
-    width = max(len(name) for name, _ in rows)
-    return "\n".join(f"  {name:{width}}  " + text.replace("\n", "\n" + " " * (width + 4)) for name, text in rows)

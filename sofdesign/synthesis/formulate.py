@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..analysis.region import Region
-from ..plant.structure import PID, Controller
+from ..plant.controller import PID, Controller
 from ..solver import QMIProblem
 from ..solver.common import Array, real_array
 from .api import _choice, _initial

@@ -7,7 +7,7 @@ from dataclasses import replace
 from numpy.typing import ArrayLike
 
 from ..analysis.region import Region
-from ..plant.structure import PID
+from ..plant.controller import PID
 from ..proofs.exact import MOST_EXACT_STATES
 from ..proofs.family import Family
 from ..proofs.single_gain import intervals

@@ -51,6 +51,7 @@ class Lifting:
         self.stage, self.task, self.trail, self.deadline = stage, task, trail, deadline
         self.smoothing = any(isinstance(term.measure, PoleExcess) for term in stage.terms)
         self.width, self.merit_stage, self.price = FIRST_WIDTH * task.rate / task.states, stage, 0.0
+        self.last: tuple[float | None, float | None] = None, None
 
     @property
     def done(self) -> bool:
@@ -101,6 +102,7 @@ class Lifting:
                 x = loop.one_subproblem(origin, QUICK_PENALTY, QUICK_SHARE)
         except np.linalg.LinAlgError:
             return np.zeros_like(theta)
+        self.last = (loop.history[-1].lifting_gap, loop.history[-1].penalty) if loop.history else (None, None)
         step: Array = posed.scale * x[: len(theta)]
         return step
 
@@ -108,7 +110,7 @@ class Lifting:
         K = self.task.controller.loop_gain(theta)
         value = self.stage.quick_value(K)
         if offer:
-            self.trail.offer(theta, value, "lifting")
+            self.trail.offer(theta, value, "lifting", self.last)
         if self.smoothing and value < math.inf:
             value = self.merit_stage.evaluate(K)[0]
         return value + self.price * math.log1p(theta @ theta) / 2

@@ -156,5 +156,5 @@ def _on_full_plants(request: Request, small: Design, verdict: Verdict, deadline:
         certificate=verdict.certificate,
         pid=small.pid if solved else None,
         elapsed=deadline.elapsed,
-        plants=request.plants,
+        _request=request,
     )

@@ -3,36 +3,41 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..analysis.connect import closed_loop_poles
 from ..analysis.region import Region
-from ..plant.plant import Plant
+from ..plant.controller import PID
+from ..plant.plant import Plant, as_plants
 from ..plant.realisation import state_space
-from ..plant.structure import shaped
+from ..plant.scaling import Units
+from ..plant.structure import controller, shaped
 from ..proofs.certificate import Certificate, certify
 from ..proofs.impossibility import pole_text
 from ..solver.common import Array, Deadline, real_array
 from ..solver.threads import one_blas_thread
-from .design import Design, table
+from .design import Design
 from .goals import H2, Hinf, Poles
 from .reduced import require_checkable
 from .request import Request, request
+from .summary import Summarised
 from .verification import check, goal_value
 
 # Seventeen significant digits pin down any float.
 ALL_DIGITS = 17
 # The norms and the count of digits take many dense factorisations, and are left out above this order.
 MOST_DETAILED_STATES = 400
+# A stated objective must match to this share: repeated poles differ by that much between machines.
+CLAIM_TOLERANCE = 2e-3
 # The summary lists this many of the slowest poles.
 POLES_SHOWN = 12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Report:
+class Report(Summarised):
     """What `verify` found. For several plants, each figure is the worst over them.
 
     Attributes
@@ -77,16 +82,15 @@ class Report:
         ]
         return [*rows, ("poles", "\n".join(lines + ["and faster ones"] * (len(upper) > POLES_SHOWN)))]
 
-    def __repr__(self) -> str:
-        return "Report\n" + table(self._summary())
 
-
-def verify(plant: object, K: Any, *, region: Region | None = None, time_limit: float = 600) -> Report:
+def verify(plant: object, K: Any = None, *, region: Region | None = None, time_limit: float = 600) -> Report:
     """Check the law u = +K y on a plant, or on each of a list, and prove the loop stable if it is.
 
     K is a static gain, ``[[Ac, Bc], [Cc, Dc]]``, a python-control controller, or a solved `Design`.
-    A gain from ``lqr``, ``place`` or ``feedback`` is meant for u = -K y: pass ``-K``. The search for a large sparse
-    loop's poles raises TimeoutError at `time_limit`.
+    A gain from ``lqr``, ``place`` or ``feedback`` is meant for u = -K y: pass ``-K``.
+
+    ``verify(design)`` checks a design again from scratch: its poles, bounds, structure and stated objective.
+    The search for a large sparse loop's poles raises TimeoutError at `time_limit`.
 
     Examples
     --------
@@ -95,9 +99,13 @@ def verify(plant: object, K: Any, *, region: Region | None = None, time_limit: f
     >>> report.stable, report.certificate.kind, round(report.abscissa, 4)
     (True, 'exact', -0.0712)
     """
-    poles = Poles(plant)
-    asked = request(None, poles, region, 0.0)
-    K, deadline = _gain(K, asked.plants[0]), Deadline(time_limit)
+    deadline, design = Deadline(time_limit), plant if isinstance(plant, Design) else None
+    if design is None and K is None:
+        raise TypeError("K is missing; give the gain to check, or a Design in place of the plant")
+    plants = as_plants(plant if design is None else list(design.plants))
+    own = design is not None and K is None and region is None
+    asked = design._request if design is not None and own else request(None, Poles(plants), region, 0.0)
+    K = _gain(design if K is None else K, plants[0])
     require_checkable(asked)
     with one_blas_thread(), np.errstate(all="ignore"):
         verdict = check(asked, K, deadline)
@@ -105,10 +113,11 @@ def verify(plant: object, K: Any, *, region: Region | None = None, time_limit: f
             raise TimeoutError(verdict.broken)
         if not verdict.poles:
             raise ValueError("K makes the loop ill posed: I - K D is singular, so u has no solution")
-        success = verdict.broken is None
-        stable = success or (region is not None and check(request(None, poles, None, 0.0), K, deadline).broken is None)
-        detailed = max(each.nx for each in asked.plants) <= MOST_DETAILED_STATES
-        channels = [each for each in poles.plants if each.nw and each.nz and detailed]
+        broken = verdict.broken or (_false_claim(design, K, verdict.value) if design is not None and own else None)
+        plain = request(None, Poles(plants), None, 0.0)
+        stable = verdict.broken is None or (asked != plain and check(plain, K, deadline).broken is None)
+        detailed = max(each.nx for each in plants) <= MOST_DETAILED_STATES
+        channels = [each for each in plants if each.nw and each.nz and detailed]
         h2, hinf = (
             max((goal_value(goal(each), each, K) if stable else math.inf for each in channels), default=None)
             for goal in (H2, Hinf)
@@ -117,11 +126,27 @@ def verify(plant: object, K: Any, *, region: Region | None = None, time_limit: f
         s = np.log(values + np.finfo(float).tiny) / asked.dt if asked.dt else values
         order = np.argsort(-s.real, kind="stable")
         damping = np.where(s == 0, 0.0, -s.real / np.abs(s))
-        digits = _digits(asked, K) if stable and detailed else None
-    where = "stable" if region is None else "stable with its poles in the region"
-    message = f"The loop is {where}: {verdict.certificate}." if success else f"The check fails: {verdict.broken}."
+        digits = _digits(plain, K) if stable and detailed else None
+    where = "stable" if asked.regions == plain.regions else "stable with its poles in the region"
+    message = f"The check fails: {broken}." if broken else f"The loop is {where}: {verdict.certificate}."
     details = values[order], damping[order], np.abs(s)[order], verdict.abscissa, h2, hinf, digits
-    return Report(success, stable, message, verdict.certificate, *details)
+    return Report(broken is None, stable, message, None if broken else verdict.certificate, *details)
+
+
+def _false_claim(design: Design, K: Array, value: float) -> str | None:
+    """Return what a design says of its gain that is not so, beyond what `check` covers."""
+    if design.value is None or not math.isclose(design.value, value, rel_tol=CLAIM_TOLERANCE, abs_tol=1e-12):
+        return f"the design states the objective {design.value}, but K gives {value}"
+    plant, (order, structure, gain_bound) = (
+        design.plants[0],
+        map(design.options.get, ("order", "structure", "gain_bound")),
+    )
+    if isinstance(structure, PID) and design.pid is not None:
+        structure = replace(structure, Tf=structure.Tf or design.pid.Tf)
+    allowed = controller(
+        Units(np.ones(0), np.ones(plant.nu), np.ones(plant.ny), 1.0), plant.dt, order, structure, gain_bound
+    )
+    return None if allowed.admits(K, design.pid) else "K does not have the stated structure, or is beyond gain_bound"
 
 
 def _gain(K: Any, plant: Plant) -> Array:

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.region import Region
 from ..proofs.impossibility import Finding
 from ..solver.common import Array, Deadline
 from .design import Design, Status, Step
@@ -40,8 +39,7 @@ class Run:
     task: Task
     strategy: Strategy
     deadline: Deadline
-    region: Region | None
-    wants_bound: bool | None
+    options: dict[str, Any]
     on_models: bool = False  # a proof about a reduced model says nothing of the plant
 
     def __post_init__(self) -> None:
@@ -53,7 +51,7 @@ class Run:
         if not self.on_models:
             self.finding = self.knowledge.examine(self.deadline.share(PROOF_SHARE), thorough=False)
         if self.finding.reason is not None:
-            return infeasible(self.finding.reason, self.request, self.region, self.deadline)
+            return infeasible(self.finding.reason, self.request, self.options, self.deadline)
         with _progress_bar(progress, starts) as advance:
 
             def report(trail: Trail) -> bool:
@@ -68,10 +66,10 @@ class Run:
         if not search.trails:
             raise KeyboardInterrupt
         if self.finding.reason is not None:
-            return infeasible(self.finding.reason, self.request, self.region, self.deadline)
+            return infeasible(self.finding.reason, self.request, self.options, self.deadline)
         for trail, remark in itertools.islice(self._candidates(search), CANDIDATES):
             verdict = check(self.request, self._gain(trail), self.deadline)
-            if verdict.broken is None:
+            if verdict.broken is None and self.task.controller.within_limits(trail.best.theta):
                 return self._design(Status.SOLVED, f"{self._success(search, verdict)} {remark}".strip(), trail, verdict)
         nearest = search.ranked[0]
         verdict = check(self.request, self._gain(nearest), self.deadline)
@@ -81,7 +79,7 @@ class Run:
         """Bound the objective once there is one. While no start places the poles, try the slower proofs."""
         best, count = search.ranked[0].best, len(search.trails)
         if search.meets(best) and self.task.optimises and not self.knowledge.bounded:
-            search.bound = self.knowledge.lower_bound(best.value, self.wants_bound, self.deadline)
+            search.bound = self.knowledge.lower_bound(best.value, self.options["lower_bound"], self.deadline)
         placed = best.stage > 0 or search.meets(best)
         if not placed and count == min(STARTS_BEFORE_PROOFS, search.starts or STARTS_BEFORE_PROOFS):
             if self.finding.witness is None:
@@ -112,9 +110,8 @@ class Run:
 
     def _steps(self, trail: Trail) -> Iterator[Step]:
         for point in trail.points:
-            yield Step(
-                self.task.controller.gain(point.theta), self.task.stages[point.stage].name, point.value, point.method
-            )
+            K, stage = self.task.controller.gain(point.theta), self.task.stages[point.stage].name
+            yield Step(K, stage, point.value, point.method, *point.lifting)
 
     def _success(self, search: Search, verdict: Verdict) -> str:
         measure = "spectral radius" if self.request.dt else "abscissa"
@@ -146,21 +143,21 @@ class Run:
             lower_bound=self.knowledge.bound_below(verdict.value) if solved else None,
             poles=np.concatenate(verdict.poles) if verdict.poles else None,
             abscissa=verdict.abscissa if verdict.poles else None,
-            certificate=verdict.certificate,
+            certificate=verdict.certificate if solved else None,
             pid=self.task.controller.gains(trail.best.theta) if solved else None,
             method="+".join(methods) or "initial",
             history=tuple(self._steps(trail)),
             elapsed=self.deadline.elapsed,
-            plants=self.request.plants,
-            region=self.region,
+            options=self.options,
+            _request=self.request,
         )
 
 
-def infeasible(reason: str, request: Request, region: Region | None, deadline: Deadline) -> Design:
+def infeasible(reason: str, request: Request, options: dict[str, Any], deadline: Deadline) -> Design:
     absent: Any = dict.fromkeys(
         ("K", "best_attempt", "value", "lower_bound", "poles", "abscissa", "certificate", "pid")
     )
-    about = {"elapsed": deadline.elapsed, "plants": request.plants, "region": region}
+    about = {"elapsed": deadline.elapsed, "options": options, "_request": request}
     return Design(Status.INFEASIBLE, reason, method="proof", history=(), **absent | about)
 
 

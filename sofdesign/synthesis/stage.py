@@ -106,6 +106,7 @@ class Point:
     stage: int
     value: float
     method: str
+    lifting: tuple[float | None, float | None] = (None, None)  # the gap and penalty of the round that found it
 
     @property
     def rank(self) -> tuple[int, float]:
@@ -125,11 +126,13 @@ class Trail:
     def best(self) -> Point:
         return self.points[-1]
 
-    def offer(self, theta: Array, value: float, method: str) -> bool:
+    def offer(
+        self, theta: Array, value: float, method: str, lifting: tuple[float | None, float | None] = (None, None)
+    ) -> bool:
         """Keep a point of the present stage if it is the best yet."""
         better = value < self.best.value
         if better:
-            self.points.append(Point(theta, self.best.stage, value, method))
+            self.points.append(Point(theta, self.best.stage, value, method, lifting))
         return better
 
     def audit(self, stage: Stage, gain: Callable[[Array], Array]) -> bool:

@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 
 from ..analysis.measures import EntrySize, Norm, PoleExcess
 from ..analysis.region import Disc, HalfPlane, Region, edges
+from ..plant.controller import LINEAR_TOLERANCE, Controller
 from ..plant.loop import Loop
 from ..plant.plant import Plant, dense
 from ..plant.scaling import Units, natural_units
-from ..plant.structure import LINEAR_TOLERANCE, Controller, controller
+from ..plant.structure import controller
 from ..solver.common import Array
 from .goals import H2, Abscissa, GainNorm, Goal
 from .request import Request

@@ -1,0 +1,1 @@
+"""Pictures. matplotlib and python-control load on first use."""

@@ -1,0 +1,173 @@
+"""Saved designs, as versioned JSON, and controllers for MATLAB."""
+
+from __future__ import annotations
+
+import io
+import json
+import math
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import __version__
+from ..analysis.region import Region
+from ..plant.atomic import write_atomically
+from ..plant.controller import PID
+from ..plant.plant import Plant
+from ..plant.records import plant_from, plant_record
+from ..proofs.certificate import Certificate
+from ..solver.common import Array
+from . import goals
+from .design import Design, Status, Step
+from .request import Request
+
+FORMAT, VERSION = "sofdesign-design", 1
+# Far above any real design: a plant with 600 dense states takes 30 MB.
+MOST_BYTES = 1024**3
+CONVENTION = "u = +K y: close the loop with feedback(G, ss(Ac, Bc, Cc, Dc, Ts), +1), or with lft"
+
+_GOALS = {
+    goal.__name__: goal
+    for goal in (goals.Abscissa, goals.H2, goals.Hinf, goals.LQ, goals.StabilityRadius, goals.GainNorm)
+}
+_NUMBERS = ("value", "lower_bound", "abscissa", "elapsed")
+
+
+def _plain(value: Any) -> Any:
+    """Return strict JSON data. NaN and the infinities become the strings "nan", "inf" and "-inf"."""
+    if isinstance(value, Region | PID | Step):
+        value = asdict(value)
+    value = value.toarray() if hasattr(value, "toarray") else value
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if value is None or isinstance(value, str | int):
+        return value
+    return float(value) if math.isfinite(value) else str(float(value))
+
+
+def _array(record: Any) -> Array | None:
+    return None if record is None else np.array(record, dtype=float)
+
+
+def _number(record: Any) -> Any:
+    return None if record is None else float(record)
+
+
+def save_design(design: Design, path: str | os.PathLike[str]) -> None:
+    request, plants = design._request, list(design.plants)
+
+    def goal_record(goal: goals.Goal) -> dict[str, Any]:
+        plants.extend(plant for plant in goal.plants if plant not in plants)
+        return {"goal": type(goal).__name__, "weight": goal.weight, "plants": [plants.index(p) for p in goal.plants]}
+
+    record = {"format": FORMAT, "version": VERSION, "written_by": f"sofdesign {__version__}", "convention": "u = +K y"}
+    record |= {
+        name: getattr(design, name) for name in ("status", "message", "K", "best_attempt", *_NUMBERS, "method", "pid")
+    }
+    record["poles"] = None if design.poles is None else np.c_[design.poles.real, design.poles.imag]
+    record["certificate"] = design.certificate and vars(design.certificate)
+    record["options"] = design.options
+    record["request"] = {
+        "objectives": [goal_record(goal) for goal in request.objectives],
+        "bounds": [goal_record(bound.goal) | {"limit": bound.limit} for bound in request.bounds],
+        "regions": request.regions,
+        "controller_regions": request.controller_regions,
+        "gain_penalty": request.gain_penalty,
+    }
+    record["history"] = design.history
+    record = _plain(record) | {"plants": [plant_record(plant) for plant in plants]}
+    lines = (f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in record.items())
+    write_atomically(path, ("{\n" + ",\n".join(lines) + "\n}\n").encode())
+
+
+def load_design(path: str | os.PathLike[str]) -> Design:
+    """Read a design that `Design.save` wrote. Its claims are as saved; ``verify(design)`` checks them again."""
+    path = Path(path).expanduser()
+    if path.stat().st_size > MOST_BYTES:
+        raise ValueError(f"{path} is larger than the limit of {MOST_BYTES // 1024**2} MB for a saved design")
+    try:
+        record = json.loads(path.read_bytes())
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is not a saved design, as it is not valid JSON: {error}") from error
+    if not isinstance(record, dict) or record.get("format") != FORMAT:
+        raise ValueError(f"{path} is not a saved design; write one with Design.save or sofdesign design --save")
+    if record.get("version") != VERSION:
+        raise ValueError(
+            f"{path} has format version {record.get('version')!r}, and this sofdesign reads {VERSION}; upgrade it"
+        )
+    try:
+        return _design(record)
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        raise ValueError(f"{path} is a damaged design ({type(error).__name__}: {error})") from error
+
+
+def _design(record: dict[str, Any]) -> Design:
+    options, poles, certificate = dict(record["options"]), _array(record["poles"]), record["certificate"]
+    structure = options["structure"]
+    options["structure"] = _pid(structure) if isinstance(structure, dict) else _array(structure)
+    options["region"] = options["region"] and Region(**options["region"])
+    options |= {key: _array(options[key]) for key in ("gain_bound", "initial")} | {
+        "time_limit": float(options["time_limit"])
+    }
+    if certificate is not None:
+        certificate = Certificate(certificate["kind"], tuple(map(_array, certificate["matrices"])))
+        str(certificate)  # refuses an unknown kind
+    steps = [step | {"K": _array(step["K"]), "value": float(step["value"])} for step in record["history"]]
+    if (record["K"] is None) == (record["status"] == Status.SOLVED):
+        raise ValueError("its status and its gain disagree")
+    return Design(
+        status=Status(record["status"]),
+        message=str(record["message"]),
+        K=_array(record["K"]),
+        best_attempt=_array(record["best_attempt"]),
+        poles=None if poles is None else poles[:, 0] + 1j * poles[:, 1],
+        certificate=certificate,
+        pid=record["pid"] and _pid(record["pid"]),
+        method=str(record["method"]),
+        history=tuple(Step(**step) for step in steps),
+        options=options,
+        _request=_request(record["request"], [plant_from(plant) for plant in record["plants"]]),
+        **{name: _number(record[name]) for name in _NUMBERS},
+    )
+
+
+def _pid(record: dict[str, Any]) -> PID:
+    return PID(record["Tf"], *(np.array(record[name], dtype=float) for name in ("Kp", "Ki", "Kd")))
+
+
+def _request(record: dict[str, Any], plants: list[Plant]) -> Request:
+    def goal(item: dict[str, Any]) -> goals.Goal:
+        # The saved plants already carry the goal's channel, so its constructor must not derive one again.
+        restored: goals.Goal = object.__new__(_GOALS[item["goal"]])
+        restored.plants = [plants[i] for i in item["plants"]]
+        return restored * float(item["weight"])
+
+    regions = tuple(tuple(Region(**region) for region in each) for each in record["regions"])
+    if not 0 < len(regions) <= len(plants):
+        raise ValueError("its plants and their regions disagree")
+    return Request(
+        tuple(map(goal, record["objectives"])),
+        tuple(goals.Bound(goal(item), float(item["limit"])) for item in record["bounds"]),
+        tuple(plants[: len(regions)]),
+        regions,
+        tuple(Region(**region) for region in record["controller_regions"]),
+        float(record["gain_penalty"]),
+    )
+
+
+def export_mat(design: Design, path: str | os.PathLike[str]) -> None:
+    import scipy.io
+
+    K, plant = design._gain(), design.plants[0]
+    k = len(K) - plant.nu
+    variables: dict[str, Any] = {"K": K, "Ac": K[:k, :k], "Bc": K[:k, k:], "Cc": K[k:, :k], "Dc": K[k:, k:]}
+    variables |= {"Ts": -1.0 if plant.dt is True else float(plant.dt), "convention": CONVENTION}  # MATLAB's -1 is True
+    buffer = io.BytesIO()
+    scipy.io.savemat(buffer, variables | ({} if design.pid is None else vars(design.pid)))
+    write_atomically(path, buffer.getvalue())
