@@ -67,6 +67,16 @@ def test_he1_as_a_lyapunov_bmi():
     assert np.linalg.eigvals(plant.A + plant.B @ K.value @ plant.C).real.max() < 0
 
 
+def test_a_curved_valley_is_followed_to_its_end():
+    plant, identity = compleib.load("HE1"), np.eye(4)
+    K, P, t = cp.Variable((2, 1)), cp.Variable((4, 4), symmetric=True), cp.Variable()
+    closed = plant.A + plant.B @ K @ plant.C
+    constraints = [closed.T @ P + P @ closed + 2 * t * P << 0, P >> identity, P << 100 * identity, cp.abs(K) <= 5]
+    problem = cp.Problem(cp.Maximize(t), constraints)
+    assert problem.solve(method="bmi") > 0.22 and problem.status == cp.OPTIMAL_INACCURATE
+    assert np.linalg.eigvals(closed.value).real.max() <= -t.value + 1e-6
+
+
 @pytest.mark.parametrize("global_search", [False, True])
 def test_decay_rate(global_search):
     t, P = cp.Variable(bounds=[0, 10] if global_search else None), cp.Variable((2, 2), symmetric=True)
@@ -113,8 +123,9 @@ def test_convex_atoms_agree_with_cvxpy_and_lift_nothing():
 
 def test_a_norm_bounds_a_branching_variable_and_may_hold_products():
     v = cp.Variable(2)
-    problem = cp.Problem(cp.Maximize(v[0] * v[1]), [cp.norm(v) <= 2])
-    assert problem.solve(method="bmi", global_search=True) == pytest.approx(2, abs=1e-3)
+    for ball in (cp.norm(v) <= 2, cp.SOC(cp.Constant(2), v)):
+        problem = cp.Problem(cp.Maximize(v[0] * v[1]), [ball])
+        assert problem.solve(method="bmi", global_search=True) == pytest.approx(2, abs=1e-3)
     problem = cp.Problem(cp.Maximize(cp.sum(v)), [cp.norm(cp.hstack([v[0] * v[1], 3])) <= 5, v >= 0, v <= 4])
     assert problem.solve(method="bmi", global_search=True) == pytest.approx(5, abs=1e-3)
 

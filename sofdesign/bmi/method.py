@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution as CvxpySolution
 
-from ..solver import Solution, SolverStatus, TooLargeError, solve
+from ..solver import QMIProblem, Solution, SolverStatus, TooLargeError, solve
 from ..solver.branching import branch_and_bound, checked_gap
 from ..solver.common import Array, Deadline
 from ..solver.incumbent import completed
@@ -22,6 +23,14 @@ NOT_FOUND = "not_found"
 # How far a user's constraint may be violated, relative to its sides where they pass 1. It is ten times the
 # solver's tolerance, because one convex atom becomes several conic constraints whose violations add up.
 ACCEPTED_VIOLATION = 1e-5
+
+# The solver's own messages speak of x0 and of numbered unknowns, which a CVXPY user never sees.
+_LOCAL_MESSAGES = {
+    SolverStatus.SOLVED: "Converged to a feasible point; a better one may exist elsewhere.",
+    SolverStatus.NOT_FOUND: "Did not converge; start from other values, or bound the variables in products.",
+    SolverStatus.TIME_LIMIT: "The time limit ended the solve; raise time_limit.",
+    SolverStatus.BREAKDOWN: "A subproblem could not be solved; rescale the variables or tighten their bounds.",
+}
 
 
 def register() -> None:
@@ -44,9 +53,20 @@ def solve_bmi(problem: Any, *, time_limit: float = 60, global_search: bool = Fal
         names = [translation.unknowns.names[k] for k in translation.order]
         solution = branch_and_bound(translation.qmi, gap, deadline, names, x0, translation.shift)
     else:
-        solution = solve(translation.qmi, x0, time_limit=deadline.share(1.0).seconds)
+        solution = _solve_locally(translation.qmi, x0, deadline)
     _report(problem, translation, solution, global_search, deadline)
     return None if problem.value is None else float(problem.value)
+
+
+def _solve_locally(qmi: QMIProblem, x0: Array | None, deadline: Deadline) -> Solution:
+    """Solve; if the objective drew every run to an infeasible point, find a feasible one first and go on from it."""
+    solution = solve(qmi, x0, time_limit=deadline.share(1.0).seconds)
+    missed = solution.status in (SolverStatus.NOT_FOUND, SolverStatus.BREAKDOWN) and not qmi._is_feasible(solution.x)
+    if missed and (qmi.q.any() or qmi.Q is not None):
+        start = solve(qmi._replace(q=0 * qmi.q, Q=None), x0, time_limit=deadline.share(1.0).seconds).x
+        if qmi._is_feasible(start):
+            solution = solve(qmi, start, time_limit=deadline.share(1.0).seconds)
+    return replace(solution, message=_LOCAL_MESSAGES.get(solution.status, solution.message))
 
 
 def _start(problem: Any, translation: Translation, deadline: Deadline) -> Array | None:
@@ -104,7 +124,7 @@ def _first_broken(problem: Any) -> Any:
     for constraint in [*problem.constraints, *(c for variable in problem.variables() for c in variable.domain)]:
         sides = [np.asarray(abs(side.toarray() if hasattr(side, "toarray") else side)) for side in _sides(constraint)]
         size = max(np.max(side, where=np.isfinite(side), initial=1.0) for side in sides)
-        if not np.max(constraint.violation()) <= ACCEPTED_VIOLATION * size:
+        if not np.max(np.abs(constraint.residual)) <= ACCEPTED_VIOLATION * size:
             return constraint
     return None
 

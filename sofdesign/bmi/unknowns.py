@@ -45,8 +45,8 @@ class Unknowns:
         """Return the current values of these variables as a vector, with NaN wherever there is none."""
         x = np.full(len(self), np.nan)
         for variable in variables:
-            value = variable.value if variable.sparse_idx is None or variable._value is None else variable.value_sparse
-            if value is not None:
+            if variable._value is not None:
+                value = variable.value if variable.sparse_idx is None else variable.value_sparse
                 numbers = self.numbers(variable)
                 x[numbers[numbers >= 0]] = real_array(f"{variable.name()}.value", value)[numbers >= 0]
         return x

@@ -108,8 +108,8 @@ class _Search:
         lower, upper = root
         bounded = np.isfinite(upper - lower)
         self.cover = smallest_cover(product_graph(self.problem), bounded, self.deadline)
-        unbounded = np.flatnonzero(self.cover & ~bounded)
-        if len(unbounded) and not self.deadline.expired:
+        unbounded = np.flatnonzero(self.cover & ~bounded).tolist()
+        if unbounded and not self.deadline.expired:
             raise ValueError(
                 f"global search must branch on {', '.join(names[k] for k in unbounded)}, but found no finite bounds "
                 "there; give one factor of every product a lower and an upper bound"

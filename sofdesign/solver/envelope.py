@@ -115,15 +115,15 @@ class Envelope:
             cone, constant, slopes = self.convex[number]
             for sign, edge in self._sides(k)[: 1 if cone == "zero" else 2]:
                 yield cone, *self._times(k, sign, 0.0 if cone == "zero" else edge, constant, slopes)
-        for i, j in zip(self.i, self.j, strict=True):  # McCormick: the product of two bounds
+        for i, j in zip(self.i.tolist(), self.j.tolist(), strict=True):  # McCormick: the product of two bounds
             for first, second in product(self._sides(i), self._sides(j)):
                 if i != j or first[0] > second[0]:
                     slopes = second[0] * np.eye(self.n, 1, -j)
                     yield "nonnegative", *self._times(i, *first, np.array([-second[0] * second[1]]), slopes)
         if d := len(self.squared):
-            slopes, k = np.zeros((self.size, d + 1, d + 1)), np.arange(1, d + 1)
-            slopes[self.squared, 0, k] = slopes[self.squared, k, 0] = 1
-            slopes[self.column[np.ix_(self.squared, self.squared)], k[:, None], k] = 1
+            slopes, rows = np.zeros((self.size, d + 1, d + 1)), np.arange(1, d + 1)
+            slopes[self.squared, 0, rows] = slopes[self.squared, rows, 0] = 1
+            slopes[self.column[np.ix_(self.squared, self.squared)], rows[:, None], rows] = 1
             yield "semidefinite", np.diag(np.eye(1, d + 1)[0]), slopes
 
     def _sides(self, k: int) -> list[tuple[float, float]]:

@@ -80,7 +80,7 @@ class PenaltyLoop:
             wanted = max(share * abs(self.program.cost.dot(iterate.v - v)), self.effort.tolerance)
             if max(iterate.duality_gap, iterate.infeasibility) <= wanted or self.deadline.expired:
                 break
-        return self.relaxation.x(iterate.v)
+        return self._record(iterate.v)
 
     def from_relaxation(self, iterate: Iterate) -> Run:
         """Go on from an iterate of the unpenalised relaxation, with a penalty the size of its dual block."""
