@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from . import solver as solver
     from .analysis.region import Region as Region
     from .plant.controller import PID as PID
+    from .benchmark.api import bench as bench
     from .plant.plant import Plant as Plant
     from .plotting.convergence import plot_convergence as plot_convergence
     from .proofs.certificate import Certificate as Certificate
@@ -47,6 +48,7 @@ __version__ = "0.1.0"
 _MODULES = ("compleib", "models", "solver")
 _EXPORTS = {
     "analysis.region": ("Region",),
+    "benchmark.api": ("bench",),
     "plant.plant": ("Plant",),
     "plant.controller": ("PID",),
     "plotting.convergence": ("plot_convergence",),

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 
 from .. import __version__
-from . import design, verify
+from . import bench, design, models, verify
 from .output import BAD_INPUT, INTERRUPTED
 
 _EPILOG = """\
@@ -42,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"sofdesign {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in (design, verify):
+    for command in (design, verify, models, bench):
         summary, _, examples = (command.__doc__ or "").partition("\n\n")
         subparser = commands.add_parser(
             command.__name__.rpartition(".")[2],

@@ -25,9 +25,9 @@ def region(arguments: argparse.Namespace) -> Region | None:
 
 
 def plant(name: str) -> Plant:
-    from .. import compleib
+    from ..models._lookup import named_plant
 
-    return compleib.load(name)
+    return named_plant(name)
 
 
 def matrix(flag: str, text: str) -> list[list[float]]:

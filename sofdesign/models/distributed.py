@@ -1,4 +1,4 @@
-"""Partial differential equations, discretised at any size."""
+"""Plants that come at any size, with sparse matrices."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import scipy.sparse
 
 from ..plant.plant import Matrix, Plant
 from . import _checks
+from ._channel import regulator
 
 Patch = tuple[float, float, float, float]  # left, right, bottom and top, on the unit square
 _HEATERS = ((0.2, 0.4, 0.2, 0.5), (0.6, 0.8, 0.5, 0.8))
@@ -58,12 +59,81 @@ def heat_flow(n: int = 100, *, diffusivity: float = 0.1, reaction: float = 2.5) 
     centre[[0, -1]] = -3  # the edge is half a cell away
     line = scipy.sparse.diags_array([np.ones(side - 1), centre, np.ones(side - 1)], offsets=(-1, 0, 1))
     cells = side**2
-    return Plant(
+    return regulator(
+        f"heat_flow:{cells}",
         diffusivity * cells * scipy.sparse.kronsum(line, line, "csr") + reaction * scipy.sparse.eye_array(cells),
         cells * _averages(side, *_HEATERS).T,
         _averages(side, *_SENSORS),
-        B1=cells * _averages(side, _LOAD).T,
-        C1=scipy.sparse.vstack([_averages(side, _PLATE), scipy.sparse.csr_array((2, cells))]),
-        D12=0.1 * np.eye(3, 2, -1),
-        name=f"heat_flow:{cells}",
+        load=cells * _averages(side, _LOAD).T,
+        error=_averages(side, _PLATE),
+        effort=0.1,
+    )
+
+
+def flexible_beam(
+    n: int = 10, *, length: float = 3.0, rigidity: float = 1.0, density: float = 1.0, damping: float = 0.005
+) -> Plant:
+    """A lightly damped Euler-Bernoulli beam, pinned at both ends. A is sparse.
+
+    Mode k has the shape ``sin(k pi s / length)`` and the frequency ``(k pi / length)**2 * sqrt(rigidity / density)``.
+    The states are each mode's amplitude times its frequency, and then the modes' rates.
+
+    u is a force at 0.37 of the length, and y the deflection and velocity there. w is a force at 0.7 of the length,
+    and z is the deflection at the middle followed by 0.5 u.
+
+    Parameters
+    ----------
+    n : int
+        The number of states, two for each mode; an odd number is rounded down.
+    length, rigidity, density : float
+        In m; the product EI in N m^2; and the mass per length in kg/m.
+    damping : float
+        The damping ratio of every mode.
+    """
+    modes = _checks.size(n, 2) // 2
+    _checks.positive(length=length, rigidity=rigidity, density=density)
+    _checks.not_negative(damping=damping)
+    waves, zero = np.pi * np.arange(1, modes + 1), np.zeros(modes)
+    frequency = (waves / length) ** 2 * math.sqrt(rigidity / density)
+    actuator, load, middle = math.sqrt(2 / (density * length)) * np.sin(np.outer((0.37, 0.7, 0.5), waves))
+    omega = scipy.sparse.diags_array(frequency)
+    return regulator(
+        f"flexible_beam:{2 * modes}",
+        scipy.sparse.block_array([[None, omega], [-omega, -2 * damping * omega]]),
+        np.r_[zero, actuator],
+        [np.r_[actuator / frequency, zero], np.r_[zero, actuator]],
+        load=np.r_[zero, load],
+        error=np.r_[middle / frequency, zero],
+        effort=0.5,
+    )
+
+
+def mass_chain(n: int = 8, *, mass: float = 1.0, stiffness: float = 1.0, damping: float = 0.01) -> Plant:
+    """Equal masses in a row, joined by springs and dampers, with the first tied to a wall. A is sparse.
+
+    The states are the positions, and then the velocities. u is a force on the last mass, and y that mass's position
+    and velocity. w is a force on the first mass, and z is the mean position followed by 0.5 u.
+
+    Parameters
+    ----------
+    n : int
+        The number of states, two for each mass; an odd number is rounded down.
+    mass, stiffness, damping : float
+        Of each link, in kg, N/m and N s/m.
+    """
+    count = _checks.size(n, 2) // 2
+    _checks.positive(mass=mass, stiffness=stiffness)
+    _checks.not_negative(damping=damping)
+    identity, zero = scipy.sparse.eye_array(count), np.zeros(count)
+    stretch = identity - scipy.sparse.eye_array(count, k=-1)
+    coupling = -(stretch.T @ stretch) / mass
+    first, last = np.eye(1, count)[0], np.eye(1, count, count - 1)[0]
+    return regulator(
+        f"mass_chain:{2 * count}",
+        scipy.sparse.block_array([[None, identity], [stiffness * coupling, damping * coupling]]),
+        np.r_[zero, last / mass],
+        [np.r_[last, zero], np.r_[zero, last]],
+        load=np.r_[zero, first / mass],
+        error=np.r_[np.full(count, 1 / count), zero],
+        effort=0.5,
     )

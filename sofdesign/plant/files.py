@@ -8,7 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from .plant import MATRIX_NAMES
+from .plant import MATRIX_NAMES, Plant
+
+
+def load_plant(path: str | Path) -> Plant:
+    """Return the plant in a file, named after the file."""
+    return Plant(**read_matrices(Path(path)), name=Path(path).stem)
 
 
 def read_matrices(path: Path) -> dict[str, Any]:

@@ -1,0 +1,1 @@
+"""Run many designs, keep their results, and report on them."""
