@@ -25,6 +25,7 @@ def time_ratios(contenders: dict[str, dict[str, Score]]) -> Curves:
             if score.seconds is not None or score.value == math.inf
         }
         for name, scores in contenders.items()
+        if any(score.seconds is not None for score in scores.values())
     }
     return {
         name: [time if time == math.inf else time / _least(times, plant) for plant, time in own.items()]
@@ -43,8 +44,20 @@ def _least(table: dict[str, dict[str, float]], plant: str) -> float:
     return min(own.get(plant, math.inf) for own in table.values())
 
 
+def contested(contenders: dict[str, dict[str, Score]]) -> dict[str, dict[str, Score]]:
+    """Keep the plants that someone solved and every solver tried, so that the solvers' curves can be compared."""
+    solved = {plant for scores in contenders.values() for plant, score in scores.items() if score.value < math.inf}
+    solvers = [scores for scores in contenders.values() if any(s.seconds is not None for s in scores.values())]
+    plants = solved.intersection(*solvers) or solved
+    kept = {name: {p: score for p, score in scores.items() if p in plants} for name, scores in contenders.items()}
+    return {name: scores for name, scores in kept.items() if scores}
+
+
 def figures(contenders: dict[str, dict[str, Score]], with_values: bool) -> str:
-    ratios, order = time_ratios(contenders), list(contenders)
+    order, contenders = list(contenders), contested(contenders)
+    if not contenders:
+        return "<p>No plant was solved, so there is no profile.</p>"
+    ratios = time_ratios(contenders)
     largest = max((ratio for curve in ratios.values() for ratio in curve if ratio < math.inf), default=1)
     ticks = {power: f"{10**power:,}" for power in range(math.floor(math.log10(largest)) + 2)}
     drawn = _figure("Time", "solved within this multiple of the shortest time", ratios, ticks, order)

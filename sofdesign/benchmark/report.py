@@ -55,7 +55,7 @@ def as_html(runs: list[Record], others: Scores) -> str:
         f"<small>{escape(', '.join(versions))}</small></p>",
         "<p>Smaller values are better, and higher curves are better. Each entry is the median over seeds. "
         f"Values within {100 * LEVEL_SHARE:g} % + {LEVEL_FLOOR:g} are level, and those level with the best are bold. "
-        "A curve covers the plants that its contender has an entry for; the legend gives their number.</p>",
+        "Profiles cover the plants that someone solved and every solver tried; the legend gives their number.</p>",
     ]
     lines, scores = comparisons(runs, others), of_runs(runs) | others
     parts += [f'<p class="failed">{escape(line)}.</p>' for goal, line in lines if not goal]

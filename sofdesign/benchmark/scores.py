@@ -98,7 +98,10 @@ def _of_references(file: Path, rows: list[dict[str, str]], columns: list[str]) -
             if value is not None or timing in columns:
                 note = "hit its limit" if _number(file, row, f"{name}_hit_limit") else ""
                 label = f"{file.stem}: {name}" if name in records.METHODS else name
-                plants = scores.setdefault((row["objective"].strip().lower(), label), {})
+                objective = row["objective"].strip().lower()
+                if objective == "stabilize" and value is not None and value >= 0:
+                    value, note = None, "unstable"  # the abscissa of the nearest miss
+                plants = scores.setdefault((objective, label), {})
                 plants[from_text(row["plant"].strip())] = Score(math.inf if value is None else value, seconds, note)
     if not scores:
         raise ValueError(f"{file} has no reference values; add a column of them beside plant and objective")

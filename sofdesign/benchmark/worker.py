@@ -33,7 +33,7 @@ def _design(pickled: bytes, objective: str, options: api.Options) -> dict[str, A
     try:
         plant = pickle.loads(pickled)
         start = time.perf_counter()
-        design = _DESIGNS[objective](plant, **options)  # type: ignore[operator]
+        design = _DESIGNS[objective](plant, **options)
     except Exception as error:
         message = f"{type(error).__name__}: {error}"
         return {"status": "error", "seconds": time.perf_counter() - start, "message": message}
