@@ -77,6 +77,20 @@ def test_a_curved_valley_is_followed_to_its_end():
     assert np.linalg.eigvals(closed.value).real.max() <= -t.value + 1e-6
 
 
+def test_a_singular_lyapunov_matrix_does_not_trap_the_search():
+    rng, identity = np.random.default_rng(3), np.eye(4)
+    M = rng.standard_normal((4, 4))
+    M -= (np.linalg.eigvals(M).real.max() + 0.3) * identity
+    B, C = rng.standard_normal((4, 2)), rng.standard_normal((2, 4))
+    while np.linalg.eigvals(unstable := M - B @ rng.standard_normal((2, 2)) @ C).real.max() < 0:
+        pass
+    K, P = cp.Variable((2, 2)), cp.Variable((4, 4), symmetric=True)
+    closed = unstable + B @ K @ C
+    constraints = [closed.T @ P + P @ closed << -identity, P >> 0, cp.abs(K) <= 5]
+    cp.Problem(cp.Minimize(cp.trace(P)), constraints).solve(method="bmi")
+    assert np.linalg.eigvals(closed.value).real.max() < 0
+
+
 @pytest.mark.parametrize("global_search", [False, True])
 def test_decay_rate(global_search):
     t, P = cp.Variable(bounds=[0, 10] if global_search else None), cp.Variable((2, 2), symmetric=True)

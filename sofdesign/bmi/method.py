@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution as CvxpySolution
 
-from ..solver import QMIProblem, Solution, SolverStatus, TooLargeError, solve
+from ..solver import Solution, SolverStatus
 from ..solver.branching import branch_and_bound, checked_gap
-from ..solver.common import Array, Deadline
-from ..solver.incumbent import completed
-from ..solver.products import product_graph
-from ..solver.units import working_units
+from ..solver.common import Deadline
 from .conic import cp
+from .search import solve_locally, starting_point
 from .translation import Translation
 
 # CVXPY has no status for a search that found no feasible point and proved nothing.
@@ -23,14 +20,6 @@ NOT_FOUND = "not_found"
 # How far a user's constraint may be violated, relative to its sides where they pass 1. It is ten times the
 # solver's tolerance, because one convex atom becomes several conic constraints whose violations add up.
 ACCEPTED_VIOLATION = 1e-5
-
-# The solver's own messages speak of x0 and of numbered unknowns, which a CVXPY user never sees.
-_LOCAL_MESSAGES = {
-    SolverStatus.SOLVED: "Converged to a feasible point; a better one may exist elsewhere.",
-    SolverStatus.NOT_FOUND: "Did not converge; start from other values, or bound the variables in products.",
-    SolverStatus.TIME_LIMIT: "The time limit ended the solve; raise time_limit.",
-    SolverStatus.BREAKDOWN: "A subproblem could not be solved; rescale the variables or tighten their bounds.",
-}
 
 
 def register() -> None:
@@ -48,45 +37,14 @@ def solve_bmi(problem: Any, *, time_limit: float = 60, global_search: bool = Fal
         if parameter.value is None:
             raise ValueError(f"the parameter {parameter.name()} has no value; set it before solving")
     translation = Translation(problem)
-    x0 = _start(problem, translation, deadline)
+    x0 = starting_point(problem, translation, deadline)
     if global_search:
         names = [translation.unknowns.names[k] for k in translation.order]
         solution = branch_and_bound(translation.qmi, gap, deadline, names, x0, translation.shift)
     else:
-        solution = _solve_locally(translation.qmi, x0, deadline)
+        solution = solve_locally(translation.qmi, x0, deadline)
     _report(problem, translation, solution, global_search, deadline)
     return None if problem.value is None else float(problem.value)
-
-
-def _solve_locally(qmi: QMIProblem, x0: Array | None, deadline: Deadline) -> Solution:
-    """Solve; if the objective drew every run to an infeasible point, find a feasible one first and go on from it."""
-    solution = solve(qmi, x0, time_limit=deadline.share(1.0).seconds)
-    missed = solution.status in (SolverStatus.NOT_FOUND, SolverStatus.BREAKDOWN) and not qmi._is_feasible(solution.x)
-    if missed and (qmi.q.any() or qmi.Q is not None):
-        start = solve(qmi._replace(q=0 * qmi.q, Q=None), x0, time_limit=deadline.share(1.0).seconds).x
-        if qmi._is_feasible(start):
-            solution = solve(qmi, start, time_limit=deadline.share(1.0).seconds)
-    return replace(solution, message=_LOCAL_MESSAGES.get(solution.status, solution.message))
-
-
-def _start(problem: Any, translation: Translation, deadline: Deadline) -> Array | None:
-    """Start from the variables' values. If those leave a convex problem in the others, its solution gives them."""
-    qmi, values = translation.qmi, translation.unknowns.values(problem.variables())[translation.order]
-    given = ~np.isnan(values)
-    if not given.any():
-        return None
-    x0: Array = np.clip(np.nan_to_num(values), qmi.lower, qmi.upper)
-    if given.all():
-        return x0
-    try:
-        expanded = qmi._expanded()
-        if product_graph(expanded)[np.ix_(~given, ~given)].any():
-            return x0
-        with np.errstate(all="ignore"):
-            x = completed(expanded, x0, given, working_units(qmi), deadline)
-    except TooLargeError:
-        return x0
-    return x0 if x is None else x
 
 
 def _report(problem: Any, translation: Translation, solution: Solution, is_global: bool, deadline: Deadline) -> None:
