@@ -1,6 +1,6 @@
 """Static and fixed-order output feedback design, u = +K y.
 
-Only the names exported here, by `sofdesign.solver` and by `sofdesign.compleib` are public. They load on first use,
+Only the names exported here, and by `solver`, `compleib` and `models`, are public. They load on first use,
 so that importing the package, and the command line's help, stay fast.
 """
 
@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from . import models as models
     from . import solver as solver
     from .analysis.region import Region as Region
-    from .plant.controller import PID as PID
     from .benchmark.api import bench as bench
+    from .plant.controller import PID as PID
     from .plant.plant import Plant as Plant
     from .plotting.convergence import plot_convergence as plot_convergence
     from .proofs.certificate import Certificate as Certificate

@@ -20,6 +20,12 @@ def compleib():
 
 
 @pytest.fixture(autouse=True)
+def empty_data_folder(tmp_path_factory, monkeypatch):
+    """Keep a developer's imported COMPleib out of the tests."""
+    monkeypatch.setenv("SOFDESIGN_DATA", str(tmp_path_factory.getbasetemp() / "data"))
+
+
+@pytest.fixture(autouse=True)
 def close_figures():
     yield
     import matplotlib.pyplot as plt

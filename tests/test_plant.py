@@ -110,11 +110,8 @@ def test_scaled_plant_does_not_depend_on_the_units(seed):
     def scaled(plant):
         units = natural_units(plant.A, plant.B, plant.C, False)
         x = units.states
-        return (
-            plant.A * x / x[:, None] / units.rate,
-            plant.B * units.controls / x[:, None] / units.rate,
-            plant.C * x / units.measurements[:, None],
-        )
+        gains = units.controls[:, None] / units.measurements
+        return plant.A * x / x[:, None] / units.rate, plant.B @ gains @ plant.C * x / x[:, None] / units.rate
 
     for ours, theirs in zip(scaled(HE1), scaled(rescaled(HE1, np.random.default_rng(seed))[0]), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-12)

@@ -25,6 +25,7 @@ NEAR_FEEDTHROUGH = 1.001
 POINTS_PER_DECADE, ZOOMS, SUMMITS = 15, 6, 6
 # From this order on, a sweep in diagonal form is the search's norm, if it is accurate to that share at its peak.
 MODAL_STATES, MODAL_ERROR = 36, 1e-7
+LARGEST_RESIDUE = 1e100  # beyond this the sweep would overflow
 
 
 class System(NamedTuple):
@@ -141,8 +142,8 @@ class Modal:
     def __init__(self, system: System) -> None:
         poles, vectors = np.linalg.eig(system.A)
         self.system, self.poles = system, poles.astype(complex)
-        residues = (system.C @ vectors).T[:, :, None] * np.linalg.solve(vectors, system.B)[:, None]
-        self.residues = residues.reshape(len(poles), -1)
+        inputs = lapack.zgesv(vectors, system.B)[2]  # nonsense if the vectors are dependent, which `peak` detects
+        self.residues = ((system.C @ vectors).T[:, :, None] * inputs[:, None]).reshape(len(poles), -1)
 
     @staticmethod
     def pays(system: System) -> bool:
@@ -155,6 +156,8 @@ class Modal:
 
     def peak(self) -> tuple[float, float] | None:
         """Return the swept peak, or None if the system itself does not bear it out."""
+        if not np.abs(self.residues).max() < LARGEST_RESIDUE:
+            return None
         norm, frequency = swept_peak(self, self.poles)
         true = float(self.system.gains(np.array([frequency]))[0])
         at_infinity = float(largest_singular_values(self.system.D[None])[0]), math.inf

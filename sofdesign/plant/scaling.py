@@ -16,6 +16,8 @@ from .plant import Matrix
 INTEGRATOR_SHARE = 1e-5
 # Enough damped sweeps to level the norms; a fixed count keeps the result independent of the units.
 SWEEPS = 30
+# The plant's gain is its median over these points, in typical speeds, so that no single pole or zero decides it.
+PROBES = np.array([0.1, 0.3, 1.0]) * np.exp(1.2j)
 
 
 @dataclass(frozen=True)
@@ -29,9 +31,9 @@ class Units:
 
 
 def natural_units(A: Array, B: Array, C: Array, discrete: bool) -> Units:
-    """Balance the states, with B / rate scaled to unit columns and C to unit rows.
+    """Balance the states, and scale the signals so that the plant's gain at its typical speed is about 1.
 
-    Rescaling the plant's states, signals or time rescales these units to match, exactly.
+    Rescaling the plant's states, signals or time rescales these units to match.
     """
     n, nu = B.shape
     looped = reached(A, B) & reached(A.T, C.T)  # no gain moves the other states' poles
@@ -47,7 +49,33 @@ def natural_units(A: Array, B: Array, C: Array, discrete: bool) -> Units:
         inflow[n : n + nu], outflow[n + nu :] = 1, 1
         linked = (inflow > 0) & (outflow > 0)
         units[linked] *= (inflow[linked] / outflow[linked]) ** np.where(np.flatnonzero(linked) < n, 1 / 6, 1 / 3)
-    return Units(units[:n], units[n : n + nu], units[n + nu :], rate)
+    x = units[:n]
+    motion = (A - np.eye(n) if discrete else A) * x / x[:, None] / rate
+    return Units(x, *_signal_units(motion, B / x[:, None] / rate, C * x, units[n : n + nu], units[n + nu :]), rate)
+
+
+def _signal_units(A: Array, B: Array, C: Array, controls: Array, measurements: Array) -> tuple[Array, Array]:
+    """Return units in which each row and column of the plant's gain has size 1. A has a typical speed of 1.
+
+    Where signals couple one way only, the gain leaves their ratio open. The sweeps start from the user's units,
+    which then settle it; the balanced ones would do so badly, since they grow exponentially along a chain.
+    A signal with no gain at all keeps its balanced unit.
+    """
+    try:
+        gains = np.median([np.abs(C @ np.linalg.solve(s * np.eye(len(A)) - A, B)) for s in PROBES], axis=0)
+    except np.linalg.LinAlgError:
+        return controls, measurements
+    acting, seeing = gains.any(axis=0), gains.any(axis=1)
+    if not acting.any():
+        return controls, measurements
+    gains, inputs = gains[np.ix_(seeing, acting)], np.ones(acting.sum())
+    share = (gains.shape[1] / len(gains)) ** 0.5  # rows and columns of a wide matrix cannot both have size 1
+    for _ in range(SWEEPS):
+        outputs = np.linalg.norm(gains * inputs, axis=1) / max(share, 1)
+        inputs = max(1 / share, 1) / np.linalg.norm(gains / outputs[:, None], axis=0)
+    common = np.exp(np.log(controls[acting] / inputs).mean())  # a common factor changes no gain
+    controls[acting], measurements[seeing] = common * inputs, common * outputs
+    return controls, measurements
 
 
 def reached(A: Matrix, B: Matrix) -> Array:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from ..analysis.measures import Evaluation, PoleExcess
+from ..analysis.measures import Evaluation, H2Norm, HinfNorm, PoleExcess
 from ..solver.common import Array, Deadline
 from .bfgs import bfgs
-from .stage import Stage, Trail
+from .stage import Point, Stage, Term, Trail
 from .task import Task
 
 # A run has stalled when a window of this many iterations, plus that many for each parameter, gains too little.
@@ -24,6 +25,10 @@ MARGIN_TOLERANCE = 0.1
 NARROWING, SHARP = 10.0, 10.0
 # Added to the scaled sensitivity metric, which is singular along changes of the controller's own coordinates.
 DAMPING = 1e-8
+# The fading penalty on the gain, as shares of the objective.
+FADING_PENALTY = (1.0, 0.3, 0.1, 0.03, 0.01)
+# The descents that only prepare a start are this rough, and that many iterates of an H2 one are tried.
+ROUGH_TOLERANCE, H2_SAMPLES = 1e-2, 6
 # No parameter may pass this many natural units: beyond it the closed loop loses the plant's own digits.
 LARGEST_PARAMETER = 1e8
 # Hard limits enter as an exact penalty. Its weight starts here, and grows by that factor while they are broken.
@@ -79,6 +84,32 @@ class Descent:
                 return
             theta = self.trail.best.theta
             self.spread = np.ones(len(theta)) if self.spread is None else None
+
+    def through_h2(self, theta: Array) -> Array:
+        """Minimise the H2 norms of the stage's H-infinity channels: smooth, quick, and often near their optimum."""
+        norms = [(term.measure, term.weight) for term in self.stage.terms if isinstance(term.measure, HinfNorm)]
+        if len(norms) < len(self.stage.terms) or self.stage.limits:
+            return theta
+        smooth = Stage("objective", tuple(Term(H2Norm(norm.loop, norm.margin), weight) for norm, weight in norms))
+        trail = Trail([Point(theta, 0, smooth.quick_value(self._gain(theta)), "direct")])
+        Descent(smooth, self.task, trail, self.deadline, ROUGH_TOLERANCE)._run(smooth, theta)
+        for point in trail.points[: 0 : -max(1, len(trail.points) // H2_SAMPLES)]:
+            self.trail.offer(point.theta, self.stage.quick_value(self._gain(point.theta)), "direct")
+        return self.trail.best.theta
+
+    def through_small_gains(self, theta: Array) -> Array:
+        """Descend under a fading penalty on the gain, which keeps a norm out of its flat valleys at high gain."""
+        for share in FADING_PENALTY:
+            K = self._gain(theta)
+            value, size = self.stage.quick_value(K), float(np.linalg.norm(K))
+            if not (0 < value < math.inf and size):
+                break
+            stage = replace(self.stage, gain_penalty=self.stage.gain_penalty + share * value / size)
+            trail = Trail([Point(theta, 0, stage.quick_value(K), "direct")])
+            Descent(stage, self.task, trail, self.deadline, ROUGH_TOLERANCE)._feasible_run(stage, theta)
+            theta = trail.best.theta
+            self.trail.offer(theta, self.stage.quick_value(self._gain(theta)), "direct")
+        return theta
 
     def _gain(self, theta: Array) -> Array:
         return self.task.controller.loop_gain(theta)

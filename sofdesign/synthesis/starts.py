@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..analysis.measures import HinfNorm
 from ..solver.common import Array, Deadline, TooLargeError
 from ..solver.threads import one_blas_thread
 from .direct import Descent
@@ -22,7 +23,7 @@ MOST_ROUNDS = 100
 OBJECTIVE_TOLERANCE, CONSTRAINT_TOLERANCE, POLISH_TOLERANCE = 3e-4, 1e-2, 1e-5
 # Ranges, as powers of ten, of a random start's size in natural units, of its distance from the leader relative to
 # the leader's size, and of its first smoothing width times the number of states, relative to the typical speed.
-SIZES, DISTANCES, WIDTHS = (-1.5, 2.0), (-1.5, 0.3), (-4.0, 0.0)
+SIZES, DISTANCES, WIDTHS = (-2.0, 2.0), (-1.5, 0.3), (-4.0, 0.0)
 FIRST_WIDTH = 0.1
 # This share of the starts scale the parameters at random, within these powers of ten, in place of the sensitivity.
 RANDOM_SCALING, SCALINGS = 0.3, (-0.5, 0.5)
@@ -135,7 +136,12 @@ class _Start:
                 spread = 10 ** self.rng.uniform(*SCALINGS, len(theta))
             tolerance = OBJECTIVE_TOLERANCE if stage.name == "objective" else CONSTRAINT_TOLERANCE
             rival = self.leader.value if self.leader is not None and stage.name == "objective" else math.inf
-            Descent(stage, self.task, trail, self.deadline, tolerance, rival=rival).run(theta, width, spread)
+            descent = Descent(stage, self.task, trail, self.deadline, tolerance, rival=rival)
+            if self.index % 4 == 0:
+                theta = descent.through_h2(theta)
+            if self.index % 4 == 2 and any(isinstance(term.measure, HinfNorm) for term in stage.terms):
+                theta = descent.through_small_gains(theta)
+            descent.run(theta, width, spread)
 
     def _nudged(self, stage: Stage, theta: Array) -> Array:
         """Return a gain near theta at which the stage is still defined."""

@@ -23,6 +23,8 @@ from .stage import Limit, Stage, Term
 # `stabilize` goes on until the poles are this share of the plant's typical speed inside the boundary.
 # A user who states a decay rate has chosen the margin, and gets only a little more.
 USEFUL_MARGIN, EXTRA_MARGIN = 0.25, 0.02
+# When a later stage follows, the poles need only get inside: more margin may cost a gain that spoils a norm.
+PASSING_MARGIN = 1e-4
 # Poles nearer the boundary than this share of the typical speed do not count as inside.
 LEAST_MARGIN = 1e-8
 # Other tools read a real part above -1e-9 as zero, so the margin is at least this, unless the plant is that slow.
@@ -92,7 +94,7 @@ def compile_task(request: Request, order: object, structure: object, gain_bound:
     objective = [term for goal in request.objectives for term in terms(goal, goal.weight)]
     stated = any(region.decay for regions in request.regions for region in regions)
     last = not bounded and not objective
-    enough = -rate * (USEFUL_MARGIN if last and not stated else EXTRA_MARGIN)
+    enough = -rate * ((EXTRA_MARGIN if stated else USEFUL_MARGIN) if last else PASSING_MARGIN)
     stages = [Stage("poles", tuple(map(Term, poles)), passing=-margin, enough=enough)]
 
     def pole_limits(active: list[Goal]) -> list[Limit]:
