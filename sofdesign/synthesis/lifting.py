@@ -6,7 +6,7 @@ Each round re-centres the matrix inequalities at the present gain, solves them, 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,6 +29,10 @@ SHARP, LAST_WIDTH = 0.2, 1e-12
 # A quick round is one majorise-minimise step, solved roughly. A thorough one runs the whole penalty loop, and
 # is used once quick rounds gain less than the last share. The penalties are about the size of the multipliers.
 QUICK_PENALTY, THOROUGH_PENALTY, QUICK_SHARE, SLOW = 0.5, 0.7, 0.1, 0.1
+# On a norm, a quick round that overshoots raises the penalty this much, and that many idle rounds end the run.
+PENALTY_GROWTH, IDLE_ROUNDS = 4.0, 4
+# A norm's level starts above its value by a share of the last round's gain, within these limits.
+HEADROOM, HEADROOM_SHARE = (5e-4, 0.02), 0.2
 EFFORT = Effort(tolerance=1e-3, steps=25, takeovers=1, feasible=False)
 # Multiplying the gain by e must gain this share of the value, or a flat valley would lead to infinite gain.
 GAIN_PRICE = 0.005
@@ -52,6 +56,7 @@ class Lifting:
         self.smoothing = any(isinstance(term.measure, PoleExcess) for term in stage.terms)
         self.width, self.merit_stage, self.price = FIRST_WIDTH * task.rate / task.states, stage, 0.0
         self.last: tuple[float | None, float | None] = None, None
+        self.penalty, self.length, self.headroom = QUICK_PENALTY, 1.0, HEADROOM[1]
 
     @property
     def done(self) -> bool:
@@ -69,13 +74,19 @@ class Lifting:
             self.merit_stage, self.price = self.stage.smoothed(self.width), 0.0
             before = self._merit(theta, offer=False)
             self.price = GAIN_PRICE * abs(before) if self.stage.passing < 0 else 0.0
+            self.length = 0.0
             point = self._search(theta, self._step(plan.formulation, theta, thorough), shorten=True)
             if previous is not theta:
                 point = self._search(point, point - previous, shorten=False)
             previous, theta, self.price = theta, point, 0.0
             after = self._merit(theta, offer=False)
             gain = (before - after) / (abs(after) or 1.0) if math.isfinite(before) else 0.0
-            if plan.thorough and not thorough and gain < SLOW:
+            if not self.smoothing:
+                thorough = self._adapt(gain, thorough)
+                idle = idle + 1 if gain < CONVERGED else 0
+                if idle == IDLE_ROUNDS:
+                    return
+            elif plan.thorough and not thorough and gain < SLOW:
                 thorough = True
             elif gain < self._stall(after):
                 true = self.stage.quick_value(self.task.controller.loop_gain(theta))
@@ -85,21 +96,33 @@ class Lifting:
                 if idle == 2 or self.width < LAST_WIDTH * self.task.rate:
                     return
 
+    def _adapt(self, gain: float, thorough: bool) -> bool:
+        """On a norm, the multipliers' size is not known in advance. Return whether the next round is thorough."""
+        if not thorough and self.length < 1:  # the step overshot, so the penalty was not exact
+            self.penalty *= PENALTY_GROWTH
+        elif not thorough and self.length > 2:
+            self.penalty /= 2
+        self.headroom = float(np.clip(gain * HEADROOM_SHARE, *HEADROOM))
+        return not thorough and self.length >= 1 and gain < SLOW
+
     def _stall(self, value: float) -> float:
         if self.stage.passing < 0:
             return STALL if value > 0 else STALL_WHEN_STABLE
-        return (10 if self.smoothing else 1) * CONVERGED
+        return 10 * CONVERGED
 
     def _step(self, formulation: str, theta: Array, thorough: bool) -> Array:
         try:
-            build = hermite_round if formulation == "hermite" else lyapunov_round
-            posed = build(self.stage, self.task, theta, self.width)
-            origin = np.zeros(len(posed.problem.q))
-            loop = PenaltyLoop(relax(posed.problem, origin + 1, secants=True), self.deadline, EFFORT)
-            if thorough:
-                x = loop.from_point(origin, THOROUGH_PENALTY).x
+            if formulation == "hermite":
+                posed = hermite_round(self.stage, self.task, theta, self.width)
             else:
-                x = loop.one_subproblem(origin, QUICK_PENALTY, QUICK_SHARE)
+                posed = lyapunov_round(self.stage, self.task, theta, self.width, headroom=self.headroom)
+            effort = replace(EFFORT, tolerance=min(EFFORT.tolerance, self.headroom / 10))
+            origin = np.zeros(len(posed.problem.q))
+            loop = PenaltyLoop(relax(posed.problem, origin + 1, secants=True), self.deadline, effort)
+            if thorough:
+                x = loop.from_point(origin, max(THOROUGH_PENALTY, self.penalty)).x
+            else:
+                x = loop.one_subproblem(origin, self.penalty, QUICK_SHARE)
         except np.linalg.LinAlgError:
             return np.zeros_like(theta)
         self.last = (loop.history[-1].lifting_gap, loop.history[-1].penalty) if loop.history else (None, None)
@@ -126,6 +149,7 @@ class Lifting:
             found = self._merit(point)
             if found < value:
                 best, value = point, found
+                self.length = length if shorten else self.length
             elif shorten and not trial:
                 factor = 0.5
             elif best is not origin or factor > 1:

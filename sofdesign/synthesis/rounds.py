@@ -20,8 +20,6 @@ from .task import Task
 
 # One round may change a parameter by this many times its scale.
 STEP_RADIUS = 3.0
-# A norm's level starts this much above its value, which leaves the inequalities an interior.
-HEADROOM = 1.03
 # The most that one round may lower the level, in its own units: for poles, and for norms.
 POLE_DROP, NORM_DROP = 100.0, 0.9
 
@@ -47,8 +45,13 @@ def _step_box(task: Task, theta: Array, scale: Array, radius: float) -> tuple[Ar
     return np.minimum(lower, -room), np.maximum(upper, room)
 
 
-def lyapunov_round(stage: Stage, task: Task, theta: Array, width: float, radius: float = STEP_RADIUS) -> Round:
-    """Minimise the common level of the stage's terms. `width` smooths the poles' terms."""
+def lyapunov_round(
+    stage: Stage, task: Task, theta: Array, width: float, radius: float = STEP_RADIUS, headroom: float = 0.0
+) -> Round:
+    """Minimise the common level of the stage's terms.
+
+    `width` smooths the poles' terms. A norm's level starts the share `headroom` above it, to leave an interior.
+    """
     K, terms, scale = task.controller.loop_gain(theta), stage.smoothed(width).terms, step_scale(theta)
     values = [term.measure.evaluate(K)[0] for term in terms]
     worst = max(range(len(terms)), key=lambda i: terms[i].weight * values[i])
@@ -61,7 +64,7 @@ def lyapunov_round(stage: Stage, task: Task, theta: Array, width: float, radius:
         start, drop = top + 0.05 * weight * measure.gap, min(1 + 2 * max(top - stage.enough, 0) / unit, POLE_DROP)
     else:
         unit = top or 1.0
-        start, drop = HEADROOM * unit, NORM_DROP
+        start, drop = (1 + headroom) * unit, NORM_DROP
     basis = task.controller.basis * scale[:, None, None]
     pieces = [
         _piece(term.measure, K, basis, value, Level(start / term.weight, unit / term.weight), unit / term.weight)
