@@ -9,6 +9,8 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING
 
+from ._version import __version__ as __version__
+
 if TYPE_CHECKING:
     from . import compleib as compleib
     from . import models as models
@@ -42,8 +44,6 @@ if TYPE_CHECKING:
     from .synthesis.report import Report as Report
     from .synthesis.report import verify as verify
     from .synthesis.storage import load_design as load_design
-
-__version__ = "0.1.0"
 
 _MODULES = ("compleib", "models", "solver")
 _EXPORTS = {

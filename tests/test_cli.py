@@ -1,7 +1,6 @@
 import json
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,8 +10,6 @@ import truth
 
 import sofdesign as sof
 from sofdesign.cli import main
-
-EXAMPLES = sorted((Path(__file__).parent.parent / "examples").glob("*.py"))
 
 
 def python(*arguments, cwd=None):
@@ -73,10 +70,3 @@ def test_a_users_compleib_folder(tmp_path, monkeypatch):
     assert sof.compleib.names() == ["HE1", "ZZ2", "ZZ10"]
     assert sof.compleib.load("zz2").C.dtype == float
     assert scipy.sparse.issparse(sof.compleib.load("ZZ10").A)
-
-
-@pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
-def test_example_runs(example, tmp_path, monkeypatch):
-    monkeypatch.setenv("MPLBACKEND", "Agg")
-    monkeypatch.delenv("SOFDESIGN_COMPLEIB", raising=False)
-    assert python(str(example), cwd=tmp_path).stdout

@@ -195,3 +195,10 @@ def test_real_plants_by_lifting(compleib, name):
     plant = compleib.load(name)
     poles = np.linalg.eigvals(plant.A + plant.B @ sof.stabilize(plant, method="lifting").K @ plant.C)
     assert (np.abs(poles) - 1 if plant.dt else poles.real).max() < 0
+
+
+@pytest.mark.parametrize("formulation", ["hermite", "lyapunov"])
+@pytest.mark.parametrize("gain_bound", [5, 50, None])
+def test_one_solve_of_a_formulation_stabilises_he1(formulation, gain_bound):
+    posed = sof.formulate(HE1, formulation, gain_bound=gain_bound)
+    assert is_stable(HE1, posed.gain(solve(posed.problem).x))

@@ -7,7 +7,7 @@ import re
 import sys
 from collections.abc import Sequence
 
-from .. import __version__
+from .._version import __version__
 from . import bench, design, models, verify
 from .output import BAD_INPUT, INTERRUPTED
 

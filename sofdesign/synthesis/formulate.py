@@ -18,8 +18,9 @@ from .rounds import hermite_round, lyapunov_round
 from .starts import Strategy, require_suitable
 from .task import compile_task
 
-# The inequalities are centred on poles smoothed over this share of the typical pole speed, per state.
-WIDTH = 0.2
+# The inequalities are centred on poles smoothed over this many typical speeds, divided by the number of states.
+# That is wide, because a single problem has to reach all the way from the initial gain.
+WIDTH = 2.0
 # The Hermite form asks for this share of the typical speed as a margin, unless the region sets a decay rate.
 STRICT_MARGIN = 1e-3
 # Without a gain bound, a parameter may move this many times its natural size.

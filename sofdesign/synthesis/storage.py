@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import __version__
+from .._version import __version__
 from ..analysis.region import Region
 from ..plant.atomic import write_atomically
 from ..plant.controller import PID

@@ -1,0 +1,67 @@
+"""The manual's code, the examples and the notebook all run."""
+
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+
+import sofdesign as sof
+from sofdesign.cli import main
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+
+
+@pytest.fixture(autouse=True)
+def fresh_install(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("SOFDESIGN_COMPLEIB", raising=False)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem)
+def test_python_on_a_page_runs(page):
+    namespace = {}
+    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), namespace)
+    assert all(value.status != "not_found" for value in namespace.values() if isinstance(value, sof.Design))
+
+
+def test_commands_on_the_command_line_page_succeed():
+    commands = [line for block in blocks(ROOT / "docs" / "cli.md", "sh") for line in block.splitlines()]
+    assert commands
+    for command in commands:
+        assert main(shlex.split(command, comments=True)[1:]) == 0, command
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists(), target
+
+
+def test_api_page_lists_every_public_name():
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert [name for name in (*sof.__all__, *sof.solver.__all__) if f"`{name}" not in page] == []
+
+
+@pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
+def test_example_runs(example, capsys):
+    namespace = runpy.run_path(str(example), run_name="__main__")
+    assert capsys.readouterr().out
+    assert all(value.success for value in namespace.values() if isinstance(value, sof.Design))
+
+
+def test_classroom_notebook_runs(monkeypatch):
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    notebook = nbclient.execute(nbformat.read(ROOT / "examples" / "classroom.ipynb", 4), timeout=300)
+    shown = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert sum("image/png" in data for data in shown) == 2
+    assert any("infeasible" in data.get("text/html", "") for data in shown)
