@@ -97,3 +97,19 @@ def test_modal_norm_of_a_larger_loop_matches_slycot(dt, seed):
 def test_real_heat_flow(compleib):
     plant = compleib.load("HF2D9_M484")
     assert abscissa(plant, sof.stabilize(plant).K) < 0
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_twin_modes_on_either_side_of_the_boundary(sign):
+    first = with_mode(rod(growth=0), complex(sign * 0.01, 1e5), 1e-9)
+    twins = with_mode(first._replace(B=scipy.sparse.csr_array(first.B)), complex(-sign * 0.01, 1e5), 1e-9)
+    assert sof.verify(twins, [[0], [0]]).abscissa == pytest.approx(0.01, rel=1e-3)
+
+
+def test_transport_delay_is_checked():
+    n = 800
+    plant = sof.Plant(
+        n * (scipy.sparse.eye_array(n, k=-1) - scipy.sparse.eye_array(n)), n * np.eye(n)[0], np.eye(n)[-1]
+    )
+    exact = n * (0.5 ** (1 / n) * np.cos(np.pi / n) - 1)  # from (1 + s / n)^n = -1 / 2
+    assert sof.verify(plant, -0.5).abscissa == pytest.approx(exact)

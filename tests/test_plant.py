@@ -115,3 +115,19 @@ def test_scaled_plant_does_not_depend_on_the_units(seed):
 
     for ours, theirs in zip(scaled(HE1), scaled(rescaled(HE1, np.random.default_rng(seed))[0]), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-12)
+
+
+@pytest.mark.parametrize("roots", [[1, -2, -3], [1, -2, -3, -4]])
+@pytest.mark.parametrize("dt", [1e-2, 1e-3])
+def test_fast_sampled_transfer_matrix_keeps_every_mode(roots, dt):
+    entries = [control.tf(1, np.poly(poles)).sample(dt) for poles in ([-1], roots)]
+    plant = sof.Plant.from_system(control.tf([[e.num[0][0] for e in entries]], [[e.den[0][0] for e in entries]], dt))
+    assert np.sort(np.log(np.linalg.eigvals(plant.A).real) / dt) == pytest.approx(np.sort([-1, *roots]), rel=1e-3)
+    assert sof.stabilize(plant, order=3, time_limit=1).status != "infeasible"
+
+
+@pytest.mark.parametrize("weight", [1e-7, 1e-9, 1e-13])
+def test_a_faint_entry_keeps_its_modes(weight):
+    plant = sof.Plant.from_system(control.tf([[[1], [weight]]], [[[1, 0], [1, 0, 0]]]))
+    assert plant.nx == 2
+    np.testing.assert_allclose(response(plant, 1j), [[-1j, -weight]], rtol=1e-6)

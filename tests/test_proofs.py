@@ -118,7 +118,7 @@ def test_verify_and_infeasible_on_the_command_line(capsys):
         ([sof.Plant(1, 1, 1), sof.Plant(1, -1, 1)], {}, "all the plants"),
         ((CHAIN, [0, 0, 1], np.eye(3)[:2]), {}, r"that of s\^2 never is"),
         ((CHAIN - np.diag([0, 0, 1]), [0, 0, 1], [[1, -1, 0], [0, 0, 1]]), {}, r"s\^0 and s\^1 never are at once"),
-        (control.tf(1, [1, 0, 0, 0]), {"structure": sof.PID(Kd=0)}, "never"),
+        (control.tf(1, [1, 0, 0, 0]), {"structure": sof.PID(Tf=0.1, Ki=0)}, "never"),
         # s^3 + s^2 + a s + b is stable only for a > b; here a = 1 + k1 and b = 4 + k2.
         (
             ([[0, 1, 0], [0, 0, 1], [-4, -1, -1]], [0, 0, -1], np.eye(3)[:2]),
@@ -207,3 +207,36 @@ def test_summary_shows_the_gap():
     assert "at most 0.01 % is left" in repr(design)
     assert sof.minimize_h2(plant, lower_bound=False).lower_bound is None
     assert sof.minimize_abscissa((np.diag([-0.25, 1]), [0, 1], [1, 1])).lower_bound == pytest.approx(-0.25)
+
+
+def test_a_pid_is_infeasible_only_if_no_other_realisation_could_work():
+    assert sof.stabilize(control.tf(1, [1, 2, 1]), structure=sof.PID(), region=sof.Region(max_frequency=10)).success
+    design = sof.stabilize(control.tf([1, 0], [1, 3, 2]), structure=sof.PID())
+    assert design.status == "not_found"
+    assert re.search(r"in 1 start.*mode at 0.*PID\(Ki=0\)", design.message)
+    assert sof.stabilize((np.diag([1.0, -1]), [0, 1], [1, 1]), structure=sof.PID()).status == "infeasible"
+
+
+def test_poles_on_an_edge_and_at_extreme_ratios():
+    assert sof.verify((np.diag([-1e-7, -1e9]), [1, 1], [1, 1]), 0).stable
+    assert sof.verify(control.tf(1, [1, 3, 3, 1]), 0, region=sof.Region(decay=1)).success
+    assert sof.stabilize((np.diag([-1.0, 1]), [0, 1], [0, 1]), region=sof.Region(decay=1), starts=2).success
+    spiral = ([[-4, 3, 0], [-3, -4, 0], [0, 0, 1]], [0, 0, 1], [0, 0, 1])
+    assert sof.stabilize(spiral, region=sof.Region(damping=0.8), starts=2).status != "infeasible"
+
+
+def test_intervals_when_zero_gain_is_ill_posed():
+    # The loop gain is g = 1 + k, and the pole is 1 + g / (1 - g) = -1 / k.
+    assert sof.stabilizing_intervals(sof.Plant(1, [1, 1], 1, [1, 1]), structure=[1, np.nan]) == [(0, np.inf)]
+
+
+def test_controllers_in_their_natural_forms(tmp_path):
+    plant, tuned = control.tf(1, [1, 2, 1]), sof.PID(0.1, -1, -0.5, -0.2)
+    s = control.tf("s")
+    expected = control.feedback(plant, 1 + 0.5 / s + 0.2 * s / (0.1 * s + 1)).poles().real.max()
+    assert sof.verify(plant, tuned).abscissa == pytest.approx(expected)
+    design = sof.stabilize(plant, structure=sof.PID(Tf=0.1), initial=tuned)
+    assert design.pid.Ki.item() == pytest.approx(-0.5)
+    design.save(tmp_path / "design.json")
+    assert sof.load_design(tmp_path / "design.json").options["initial"].Kd == -0.2
+    assert sof.stabilize(plant, order=2, initial=design.controller).abscissa == pytest.approx(expected)

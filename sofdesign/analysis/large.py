@@ -81,8 +81,12 @@ class _Cover:
         for pole in shift - 1 / values[converged & (values != 0)]:
             near = SAME_POLE * abs(pole - shift)
             pole = complex(pole.real, abs(pole.imag) if abs(pole.imag) > near else 0)
-            if not (np.abs(self.poles - pole) <= near).any():
-                self.poles = np.append(self.poles, pole)
+            # Two modes can be this close and yet lie on either side of an edge, so the worse one must be kept.
+            twins, new = np.abs(self.poles - pole) <= near, np.array([pole])
+            if not self._outside(self.poles[twins]) and (
+                self._outside(new) or (self._level(self.poles[twins]) < self._level(new)).all()
+            ):
+                self.poles = np.append(self.poles[~twins], pole)
         self.worst = self._level(self.poles).max(initial=-np.inf)
         self.centres, self.radii = np.append(self.centres, shift), np.append(self.radii, radius)
         return None
@@ -90,14 +94,19 @@ class _Cover:
     def _level(self, points: Array) -> Array:
         return np.abs(points) if self.discrete else points.real
 
+    def _outside(self, points: Array) -> bool:
+        return any((edge.excess(points) > 0).any() for edge in self.edges)
+
     def fails(self) -> bool:
-        return any(edge.excess(self.poles).max(initial=-1) >= 0 for edge in self.edges)
+        return self._outside(self.poles)
+
+    def harmless(self, points: Array) -> bool:
+        """Say whether poles at these points would be allowed, and no worse than those found."""
+        return bool(self._level(points).max() <= self.worst) and not self._outside(points)
 
     def settled(self, points: Array) -> bool:
         """Say whether these points' convex hull is all harmless, or all within one disc."""
-        if self._level(points).max() <= self.worst and all(edge.excess(points).max() <= 0 for edge in self.edges):
-            return True
-        return bool((np.abs(points[:, None] - self.centres) <= self.radii).all(axis=0).any())
+        return self.harmless(points) or bool((np.abs(points[:, None] - self.centres) <= self.radii).all(axis=0).any())
 
     def deep_inside(self, point: complex) -> bool:
         return bool((np.abs(point - self.centres) <= 0.9 * self.radii).any())
@@ -125,7 +134,7 @@ def critical_poles(
             continue
         middle, width = (low + high) / 2, abs(high - low)
         small = width <= 0.25 * max(abs(middle - origin), cover.radii.min())
-        if small and not cover.deep_inside(middle) and not cover.settled(np.array([middle])):
+        if small and not cover.deep_inside(middle) and not cover.harmless(np.array([middle])):
             leap = origin + LEAP * (middle - origin)
             crowded = cover.radii[-1] < 0.3 * abs(cover.centres[-1] - origin)
             if not crowded:

@@ -27,7 +27,8 @@ class PID:
     Parameters
     ----------
     Tf : float, optional
-        The derivative filter's time constant. By default it is a hundredth of the plant's typical time scale.
+        The derivative filter's time constant. By default it is a hundredth of the plant's typical time scale,
+        or slower if the region limits the frequency.
     Kp, Ki, Kd : number or (nu, ny) array, optional
         NaN marks a free entry and a number a fixed one; by default all are free. ``PID(Kd=0)`` is a PI controller.
     """
@@ -134,15 +135,10 @@ class Controller:
         p: Array = np.linalg.lstsq(directions.T / sizes, (K - self.offset).ravel())[0] / sizes
         return p
 
-    def pid_theta(self, gains: PID) -> Array:
-        """Return the parameters of the allowed PID nearest to these gains."""
+    def pid_theta(self, gains: Array) -> Array:
+        """Return the parameters of the allowed PID nearest to these stacked gains."""
         assert self.pid is not None
-        given, pattern = gains._stacked(), self.pid._stacked()
-        if given.shape != pattern.shape:
-            raise ValueError(
-                f"initial has PID gains of shape {given.shape[1:]}, but this plant needs {pattern.shape[1:]}"
-            )
-        return self._nearest(given[np.isnan(pattern)])
+        return self._nearest(np.nan_to_num(gains[np.isnan(self.pid._stacked())]))
 
     def theta_of(self, p: Array) -> Array:
         """Return the theta for these values of the user's free parameters."""

@@ -1,11 +1,12 @@
 """State-space matrices for a python-control system, the same with or without slycot.
 
 A transfer matrix is realised entry by entry, which repeats every pole that entries share. A repeated unstable
-pole could never be moved, so the copies are removed. A pole that a zero cancels stays, as a hidden mode.
+pole could never be moved, so the copies are removed. A pole that a zero cancels stays, hidden as it is.
 """
 
 from __future__ import annotations
 
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,10 @@ CLUSTER_WIDTH = 1e-2
 # Poles below this share of the largest count as one cluster at the origin.
 ORIGIN_WIDTH = 1e-7
 # A direction reached or seen this weakly, relative to its cluster, is a copy that only rounding tells apart.
-COPY_TOLERANCE = 1e-8
+# The finer tolerances are tried when a coarser one would change the response by more than that share.
+COPY_TOLERANCES, RESPONSE_TOLERANCE = (1e-8, 1e-10, 1e-12, 1e-14, 0.0), 1e-6
+
+Triple = tuple[Array, Array, Array]
 
 
 def state_space(sys: Any) -> tuple[Array, Array, Array, Array]:
@@ -29,9 +33,11 @@ def state_space(sys: Any) -> tuple[Array, Array, Array, Array]:
     if not hasattr(sys, "input_labels") or not hasattr(sys, "den"):
         raise TypeError(f"sys must be a python-control StateSpace or TransferFunction, not {type(sys).__name__}")
     outputs, inputs = sys.noutputs, sys.ninputs
+    # Fast sampling crowds the poles around z = 1, so a discrete transfer matrix is realised in z - 1.
+    shifted = bool(sys.dt) and outputs * inputs > 1
     blocks, columns, rows, D = [], [], [], np.zeros((outputs, inputs))
     for i, j in np.ndindex(outputs, inputs):
-        A, b, c, D[i, j] = _companion(sys.num[i][j], sys.den[i][j], f"entry ({i}, {j}) of sys")
+        A, b, c, D[i, j] = _companion(sys.num[i][j], sys.den[i][j], f"entry ({i}, {j}) of sys", shifted)
         if len(A):
             blocks.append(A)
             columns.append(np.outer(b, np.eye(inputs)[j]))
@@ -41,11 +47,13 @@ def state_space(sys: Any) -> tuple[Array, Array, Array, Array]:
     A, B, C = scipy.linalg.block_diag(*blocks), np.vstack(columns), np.hstack(rows)
     if len(blocks) > 1:
         A, B, C = _without_copies(A, B, C, [np.linalg.eigvals(block) for block in blocks])
-    return A, B, C, D
+    return A + shifted * np.eye(len(A)), B, C, D
 
 
-def _companion(numerator: Array, denominator: Array, name: str) -> tuple[Array, Array, Array, float]:
+def _companion(numerator: Array, denominator: Array, name: str, shifted: bool) -> tuple[Array, Array, Array, float]:
     numerator, denominator = (np.trim_zeros(real_array(name, p), "f") for p in (numerator, denominator))
+    if shifted:
+        numerator, denominator = _at_one_more(numerator), _at_one_more(denominator)
     n = len(denominator) - 1
     if len(numerator) > n + 1:
         raise ValueError(f"{name} is improper, with more zeros than poles; add a fast pole to make it proper")
@@ -59,7 +67,16 @@ def _companion(numerator: Array, denominator: Array, name: str) -> tuple[Array, 
     return A, np.eye(n)[0] / scale, (numerator - numerator[0] * denominator)[1:] * scale, numerator[0]
 
 
-def _without_copies(A: Array, B: Array, C: Array, roots: list[Array]) -> tuple[Array, Array, Array]:
+def _at_one_more(coefficients: Array) -> Array:
+    """Return p(x + 1), by synthetic division in exact arithmetic: the cancellation in it is severe."""
+    exact = [Fraction(coefficient) for coefficient in coefficients]
+    for end in range(len(exact), 1, -1):
+        for i in range(1, end):
+            exact[i] += exact[i - 1]
+    return np.array(exact, dtype=float)
+
+
+def _without_copies(A: Array, B: Array, C: Array, roots: list[Array]) -> Triple:
     poles = np.concatenate(roots)
     points = poles.real + 1j * np.abs(poles.imag)
     sizes = np.abs(points)
@@ -69,27 +86,43 @@ def _without_copies(A: Array, B: Array, C: Array, roots: list[Array]) -> tuple[A
     def cluster(re: float, im: float) -> int:
         return int(labels[np.abs(points - complex(re, abs(im))).argmin()])
 
-    parts = []
+    parts, whole = [], (A, B, C)
     for label in range(count):
         T, Z, k = scipy.linalg.schur(A, sort=lambda re, im, label=label: cluster(re, im) == label)
         B, C = Z.T @ B, C @ Z
         X = scipy.linalg.solve_sylvester(T[:k, :k], -T[k:, k:], -T[:k, k:]) if k < len(T) else np.zeros((k, 0))
-        part = _minimal(T[:k, :k], B[:k] - X @ B[k:], C[:, :k])
-        own = max(([r for r in entry if cluster(r.real, r.imag) == label] for entry in roots), key=len)
-        parts += [part, _hidden(own, part[0], B.shape[1], len(C))]
+        least = max(sum(cluster(root.real, root.imag) == label for root in entry) for entry in roots)
+        members = points[labels == label]
+        radius = (
+            0.1 * np.abs(members).max() if np.abs(members).max() > ORIGIN_WIDTH * sizes.max() else 0.01 * sizes.max()
+        )
+        probes = members.mean() + (radius or 1.0) * np.exp([0.7j, 2.1j])
+        parts.append(_reduced((T[:k, :k], B[:k] - X @ B[k:], C[:, :k]), least, whole, probes))
         A, B, C = T[k:, k:], B[k:], C[:, :k] @ X + C[:, k:]
     blocks, columns, rows = zip(*parts, strict=True)
     return scipy.linalg.block_diag(*blocks), np.vstack(columns), np.hstack(rows)
 
 
-def _minimal(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
-    basis = _reachable(A, B)
-    A, B, C = basis.T @ A @ basis, basis.T @ B, C @ basis
-    basis = _reachable(A.T, C.T)
-    return basis.T @ A @ basis, basis.T @ B, C @ basis
+def _reduced(part: Triple, least: int, whole: Triple, probes: Array) -> Triple:
+    """Drop a cluster's copies, but keep the order that one entry has there, and every entry's response."""
+
+    def response(A: Array, B: Array, C: Array) -> Array:
+        values: Array = C @ np.linalg.solve(probes[:, None, None] * np.eye(len(A)) - A, B[None])
+        return values
+
+    sizes = np.abs(response(*whole))
+    sizes = np.where(sizes > 0, sizes, sizes.max())
+    for tolerance in COPY_TOLERANCES:
+        A, B, C = part
+        for _ in range(2):  # the reachable part, and then the same of its dual
+            basis = _reachable(A, B, tolerance)
+            A, B, C = (basis.T @ A @ basis).T, (C @ basis).T, B.T @ basis
+        if len(A) >= least and (np.abs(response(A, B, C) - response(*part)) <= RESPONSE_TOLERANCE * sizes).all():
+            return A, B, C
+    return part
 
 
-def _reachable(A: Array, B: Array) -> Array:
+def _reachable(A: Array, B: Array, tolerance: float) -> Array:
     """Return an orthonormal basis of the reachable subspace."""
     sizes = np.linalg.norm(B, axis=0)
     basis, block = np.zeros((len(A), 0)), B[:, sizes > 0] / sizes[sizes > 0]
@@ -97,14 +130,6 @@ def _reachable(A: Array, B: Array) -> Array:
         for _ in range(2):
             block = block - basis @ (basis.T @ block)
         vectors, values, _ = np.linalg.svd(block, full_matrices=False)
-        new = vectors[:, values > COPY_TOLERANCE]
+        new = vectors[:, values > tolerance][:, : len(A) - basis.shape[1]]
         basis, block = np.hstack((basis, new)), A @ new / (np.linalg.norm(A, 2) or 1.0)
     return basis
-
-
-def _hidden(roots: list[complex], kept: Array, inputs: int, outputs: int) -> tuple[Array, Array, Array]:
-    """Return, as unconnected modes, those roots of one denominator that the reduction dropped."""
-    for pole in np.linalg.eigvals(kept)[: len(roots)]:
-        roots.pop(int(np.abs(np.array(roots) - pole).argmin()))
-    A = scipy.linalg.companion(np.poly(roots).real) if roots else np.zeros((0, 0))
-    return A, np.zeros((len(A), inputs)), np.zeros((outputs, len(A)))

@@ -5,17 +5,25 @@ from __future__ import annotations
 import math
 import numbers
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..solver.common import Array, real_array, require_memory
 from .controller import PID, Controller
+from .plant import Plant
+from .realisation import state_space
 from .scaling import Units
 
+# The default derivative filter is this many times faster than the plant's typical pole.
+FILTER_SPEED = 100.0
 
-def controller(units: Units, dt: float, order: object, structure: object, gain_bound: ArrayLike | None) -> Controller:
-    """Check the user's structure options against the plant, and build the map."""
+
+def controller(
+    units: Units, dt: float, order: object, structure: object, gain_bound: ArrayLike | None, fastest: float = math.inf
+) -> Controller:
+    """Check the user's structure options against the plant, and build the map. No pole may pass `fastest`."""
     if isinstance(order, bool) or not isinstance(order, numbers.Integral):
         raise TypeError(f"order must be a whole number of controller states, not {order!r}")
     if order < 0:
@@ -23,7 +31,7 @@ def controller(units: Units, dt: float, order: object, structure: object, gain_b
     if isinstance(structure, PID):
         if order:
             raise ValueError("order cannot be combined with a PID structure, which sets its own; leave order out")
-        return _pid(structure, units, dt, gain_bound)
+        return _pid(structure, units, dt, gain_bound, fastest)
     k = int(order)
     sizes = np.outer(np.r_[np.full(k, units.rate), units.controls], 1 / np.r_[np.ones(k), units.measurements])
     require_memory(3 * sizes.size**2, f"a gain of shape {sizes.shape}", "lower order, or use fewer signals")
@@ -74,13 +82,11 @@ def _limited(pattern: Array, gain_bound: ArrayLike | None) -> tuple[Array, Array
     return pattern, limit
 
 
-def _pid(pid: PID, units: Units, dt: float, gain_bound: ArrayLike | None) -> Controller:
+def _pid(pid: PID, units: Units, dt: float, gain_bound: ArrayLike | None, fastest: float) -> Controller:
     sizes = np.outer(units.controls, 1 / units.measurements)
     rate = units.rate / (dt or 1)
-    Tf = 0.01 / rate if pid.Tf is None else float(pid.Tf)
-    given = {name: getattr(pid, name) for name in ("Kp", "Ki", "Kd")}
-    terms = [_pattern(n, np.full(sizes.shape, v) if np.ndim(v) == 0 else v, sizes.shape) for n, v in given.items()]
-    pattern, limit = _limited(np.array(terms), gain_bound)
+    Tf = 1 / min(FILTER_SPEED * rate, fastest / 2) if pid.Tf is None else float(pid.Tf)
+    pattern, limit = _limited(pid_gains(pid, sizes.shape), gain_bound)
     free, used = np.isnan(pattern), pattern != 0
     # An integrator that no gain reads, or that repeats another, would be a fixed mode on the stability boundary.
     # So each term gets states on whichever side of it has fewer signals in use.
@@ -109,3 +115,38 @@ def _pid(pid: PID, units: Units, dt: float, gain_bound: ArrayLike | None) -> Con
     order = len(zero) - len(units.controls)
     plain = _unrestricted(order, realise(*np.nan_to_num(pattern)), directions, limit[free], sizes[free])
     return replace(plain, pid=PID(Tf, *pattern))
+
+
+def pid_gains(pid: PID, shape: tuple[int, ...]) -> Array:
+    """Return Kp, Ki and Kd as matrices, stacked; a number stands for every entry."""
+    given = {name: getattr(pid, name) for name in ("Kp", "Ki", "Kd")}
+    return np.array([_pattern(name, np.full(shape, v) if np.ndim(v) == 0 else v, shape) for name, v in given.items()])
+
+
+def in_users_units(plant: Plant, order: object, structure: object, gain_bound: ArrayLike | None) -> Controller:
+    """Return the map without scaling, which only a search needs."""
+    return controller(
+        Units(np.ones(0), np.ones(plant.nu), np.ones(plant.ny), 1.0), plant.dt, order, structure, gain_bound
+    )
+
+
+def as_gain(name: str, given: Any, plant: Plant) -> Array:
+    """Return ``[[Ac, Bc], [Cc, Dc]]`` for an array, a python-control controller, or a PID with all its gains."""
+    if isinstance(given, PID):
+        gains = pid_gains(given, (plant.nu, plant.ny))
+        if np.isnan(gains).any() or (given.Tf is None and gains[2].any()):
+            raise ValueError(f"{name} as a PID needs Kp, Ki and Kd, and Tf unless Kd is 0")
+        if not gains.any():
+            return np.zeros(gains.shape[1:])
+        pid = in_users_units(plant, 0, PID(given.Tf, *np.where(gains == 0, 0, np.nan)), None)
+        given = pid.offset + np.tensordot(gains[gains != 0], pid.directions, 1)
+    elif hasattr(given, "input_labels"):
+        dt = given.dt
+        if dt is not None and (bool(dt) != bool(plant.dt) or (dt is not True and plant.dt not in (True, dt))):
+            raise ValueError(f"{name} has sample time dt={dt}, but the plant has dt={plant.dt}; sample them alike")
+        A, B, C, D = state_space(given)
+        given = np.block([[A, B], [C, shaped(name, D, (plant.nu, plant.ny))]])
+    gain = real_array(name, given)
+    order = max(len(gain) - plant.nu, 0) if gain.ndim == 2 else 0
+    order = order if gain.shape[-1:] == (plant.ny + order,) else 0
+    return shaped(name, gain, (plant.nu + order, plant.ny + order))

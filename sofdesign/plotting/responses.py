@@ -75,6 +75,8 @@ def plot_singular_values(plant: Plant, K: Array, ax: Axes | None) -> Axes:
     opened, closed, poles = _loops(plant, K)
     matrices = closed.A, closed.B, closed.C, closed.D
     norm, frequency = checked_peak(bilinear(*matrices) if plant.dt else System(*matrices))
+    if not norm:
+        raise ValueError("the closed-loop response is zero at every frequency, so there is nothing to draw")
     top = math.pi / plant.dt if plant.dt else 30 * np.abs(poles).max()
     bottom = min(np.abs(poles).min() / 30, top / 100)
     frequency = 2 * math.atan(frequency) / plant.dt if plant.dt else frequency
@@ -97,6 +99,5 @@ def plot_singular_values(plant: Plant, K: Array, ax: Axes | None) -> Axes:
         np.clip(frequency, bottom, top), norm, "*", color="black", markersize=15, label=label, clip_on=False
     )
     ax.set_xlim(bottom, top)
-    if norm:
-        ax.set_ylim(max(ax.get_ylim()[0], 1e-5 * norm), max(min(ax.get_ylim()[1], 1e3 * norm), 2 * norm))
+    ax.set_ylim(max(ax.get_ylim()[0], 1e-5 * norm), max(min(ax.get_ylim()[1], 1e3 * norm), 2 * norm))
     return finish(ax, titled("Singular values", [plant]), "Frequency (rad per unit time)", "Gain", handles)

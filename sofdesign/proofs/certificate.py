@@ -16,7 +16,7 @@ from ..plant.loop import Loop
 from ..plant.plant import Plant
 from ..plant.sparse import MOST_DENSE_STATES, stays_sparse
 from ..solver.common import Array
-from .exact import MOST_EXACT_STATES, PRECISION, Boundary, ExactLoop, matrix, roots
+from .exact import EDGE_SLACK, MOST_EXACT_STATES, PRECISION, Boundary, ExactLoop, matrix, sharp_roots
 
 # From the strongest kind of check to the weakest.
 _STATEMENTS = {
@@ -85,7 +85,9 @@ def exactly_inside(loop: ExactLoop, K: Array, regions: Sequence[Region], dt: flo
     if not Boundary.of_stability(bool(dt)).encloses(polynomial, loop.A.nrows()):
         return False
     regions = [region for region in regions if region != Region()]
-    return not regions or all(surely(region, pole, dt, inside=True) for pole in roots(polynomial) for region in regions)
+    return not regions or all(
+        surely(region, pole, dt, inside=True) for pole in sharp_roots(polynomial) for region in regions
+    )
 
 
 def surely(region: Region, pole: Any, dt: float, *, inside: bool) -> bool:
@@ -98,7 +100,11 @@ def surely(region: Region, pole: Any, dt: float, *, inside: bool) -> bool:
         excesses = [real + region.decay, real + region.damping * speed]
         if region.max_frequency is not None:
             excesses.append(speed - region.max_frequency)
-        return all(excess <= 0 for excess in excesses) if inside else any(excess > 0 for excess in excesses)
+        return (
+            all(excess <= 0 for excess in excesses)
+            if inside
+            else any(excess > EDGE_SLACK * speed for excess in excesses)
+        )
 
 
 @np.errstate(all="ignore")

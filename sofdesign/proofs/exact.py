@@ -17,6 +17,8 @@ from ..solver.common import Array
 MOST_EXACT_STATES = 40
 # Bits to which roots are enclosed. The enclosures are rigorous at any precision; more bits decide closer cases.
 PRECISION = 128
+# A region includes its edge, and its numbers are rounded, so proofs of impossibility use an edge this much further out.
+EDGE_SLACK = 1e-9
 
 
 def rational(value: float) -> fmpq:
@@ -115,3 +117,10 @@ def roots(polynomial: fmpq_poly) -> list[Any]:
     """Return a rigorous enclosure of each distinct root. A real root's has no imaginary part."""
     with flint.ctx.workprec(PRECISION):
         return [root for root, _ in polynomial.numer().complex_roots()]
+
+
+def sharp_roots(polynomial: fmpq_poly) -> list[Any]:
+    """Return `roots`, with those that are floats given exactly, so that one on an edge counts as inside."""
+    with flint.ctx.workprec(PRECISION):
+        factors = [factor for factor, _ in polynomial.factor()[1]]
+        return [root for f in factors for root in ([flint.acb(-f[0] / f[1])] if f.degree() == 1 else roots(f))]

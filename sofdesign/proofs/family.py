@@ -18,12 +18,10 @@ from ..plant.controller import Controller
 from ..plant.loop import Loop
 from ..plant.plant import Plant
 from ..solver.common import Deadline
-from .exact import Boundary, ExactLoop, matrix, rational
+from .exact import EDGE_SLACK, Boundary, ExactLoop, matrix, rational
 
-# A region includes its edge, and the tests exclude it, so proofs use an edge this much further out.
-EDGE_SLACK = 1e-9
-# Sides of the cube. Another is tried if a corner makes the loop ill posed.
-SIDES = (fmpq(1), fmpq(-7, 13), fmpq(101, 37))
+# A corner and the side of the cube. Another is tried if some corner makes the loop ill posed.
+CUBES = ((fmpq(0), fmpq(1)), (fmpq(3, 11), fmpq(-7, 13)), (fmpq(-5, 17), fmpq(101, 37)))
 
 Monomial = tuple[int, ...]
 
@@ -91,17 +89,20 @@ class Family:
     def expansion(self, most: int, deadline: Deadline) -> dict[Monomial, fmpq_poly] | None:
         """Return the polynomial that multiplies each product; None if there are too many, or time runs out."""
         monomials = self.monomials(most)
-        for side in SIDES if monomials else ():
+        for base, side in CUBES if monomials else ():
             terms: dict[Monomial, fmpq_poly] = {}
+            corner = dict.fromkeys(range(len(self.controller.directions)), base) if base else {}
             try:
                 for monomial in monomials or ():
                     if deadline.expired:
                         return None
-                    terms[monomial] = self.loop.polynomial(self.gain(dict.fromkeys(monomial, side)))
+                    terms[monomial] = self.loop.polynomial(self.gain(corner | dict.fromkeys(monomial, base + side)))
             except ZeroDivisionError:
                 continue
             for i in range(len(self.controller.directions)):  # take differences along each side of the cube
                 for monomial in (monomial for monomial in terms if i in monomial):
-                    terms[monomial] = (terms[monomial] - terms[tuple(j for j in monomial if j != i)]) / side
+                    rest = tuple(j for j in monomial if j != i)
+                    terms[monomial] = (terms[monomial] - terms[rest]) / side
+                    terms[rest] -= base * terms[monomial]
             return {monomial: term for monomial, term in terms.items() if not monomial or term != 0}
         return None

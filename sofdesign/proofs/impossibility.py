@@ -24,6 +24,8 @@ from .single_gain import intervals
 # products of parameters in the characteristic polynomial. The thorough ones allow that many.
 QUICK_STATES, QUICK_MONOMIALS, THOROUGH_MONOMIALS = 12, 16, 1600
 
+_REMEDIES = {"uncontrollable": "Add an actuator that reaches it", "unobservable": "Add a sensor that sees it"}
+
 
 @dataclass(frozen=True)
 class Finding:
@@ -31,6 +33,7 @@ class Finding:
 
     reason: str | None = None
     witness: Array | None = None
+    of_plant: bool = False  # the reason holds for every controller
 
 
 def examine(families: Sequence[Family], deadline: Deadline, *, thorough: bool) -> Finding:
@@ -41,7 +44,7 @@ def examine(families: Sequence[Family], deadline: Deadline, *, thorough: bool) -
             if (
                 reason := _fixed_mode_reason(family.plant, family.regions, modes, _owner(family.plant, plants))
             ) is not None:
-                return Finding(reason)
+                return Finding(reason, of_plant=modes.cause in _REMEDIES)
     small = [family for family in families if family.degree <= (MOST_EXACT_STATES if thorough else QUICK_STATES)]
     if not small:
         return Finding()
@@ -97,10 +100,9 @@ def _fixed_mode_reason(plant: Plant, wanted: Sequence[Region], modes: FixedModes
         where = "lies outside the region"
     if not bad:
         return None
-    remedies = {"uncontrollable": "Add an actuator that reaches it", "unobservable": "Add a sensor that sees it"}
     return (
         f"The mode{owner} at {pole_text(complex(bad[0]))} {where} and is {modes.cause}, so no gain can move it. "
-        f"{remedies.get(modes.cause, 'Free more entries of K')}."
+        f"{_REMEDIES.get(modes.cause, 'Free more entries of K')}."
     )
 
 

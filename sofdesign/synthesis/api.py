@@ -13,10 +13,11 @@ from numpy.typing import ArrayLike
 
 from ..analysis.region import Region
 from ..plant.controller import PID
+from ..plant.plant import Plant
 from ..plant.sparse import MOST_DENSE_STATES
-from ..plant.structure import shaped
+from ..plant.structure import as_gain, pid_gains, shaped
 from ..proofs.impossibility import unconnected_mode
-from ..solver.common import Array, Deadline, real_array
+from ..solver.common import Array, Deadline
 from ..solver.threads import one_blas_thread
 from .design import Design, Step
 from .goals import H2, LQ, Abscissa, Goal, Hinf, Poles
@@ -37,7 +38,7 @@ class Options(TypedDict, total=False):
     gain_penalty: float
     method: str
     formulation: str
-    initial: ArrayLike | Design | None
+    initial: object
     starts: int | None
     seed: int
     time_limit: float
@@ -58,7 +59,7 @@ def synthesize(
     gain_penalty: float = 0.0,
     method: str = "auto",
     formulation: str = "auto",
-    initial: ArrayLike | Design | None = None,
+    initial: object = None,
     starts: int | None = None,
     seed: int = 0,
     time_limit: float = 60,
@@ -90,7 +91,7 @@ def synthesize(
         where the size allows, then refines directly.
     formulation : {"auto", "hermite", "lyapunov"}
         The matrix inequality that the lifting-penalty solver works on.
-    initial : array or Design, optional
+    initial : array, Design, PID or python-control system, optional
         The first start. A controller of lower order is padded with idle states.
     starts : int, optional
         How many starts to try. By default the search stops when more starts stop helping.
@@ -128,12 +129,12 @@ def synthesize(
     asked = request(minimize, subject_to, region, gain_penalty)
     options: dict[str, Any] = {"region": region, "order": order, "structure": structure, "gain_bound": gain_bound}
     options |= {"method": method, "formulation": formulation, "starts": starts, "seed": seed, "time_limit": time_limit}
-    options |= {"initial": initial.K if isinstance(initial, Design) else initial, "lower_bound": lower_bound}
+    options |= {"initial": _recorded(initial, asked.plants[0]), "lower_bound": lower_bound}
     options = copy.deepcopy(options)
 
     def design(posed: Request, time: Deadline, earlier: Design | None) -> Design:
         task, on_models = compile_task(posed, order, structure, gain_bound), posed is not asked
-        strategy = Strategy(method, formulation, int(seed), _initial(earlier or initial, task, posed.plants[0].nu))
+        strategy = Strategy(method, formulation, int(seed), _initial(earlier or initial, task, posed.plants[0]))
         require_suitable(task, strategy)
         return Run(posed, task, strategy, time, options, on_models).design(starts, n_jobs, progress, callback)
 
@@ -209,17 +210,22 @@ def _whole(name: str, value: object, least: int) -> None:
         raise ValueError(f"{name} must be at least {least}, not {value}")
 
 
-def _initial(initial: ArrayLike | Design | None, task: Task, nu: int) -> Array | None:
+def _recorded(initial: object, plant: Plant) -> object:
+    """Return `initial` in a form that can be saved: a gain, a PID or None."""
+    initial = initial.K if isinstance(initial, Design) else initial
+    return initial if initial is None or isinstance(initial, PID) else as_gain("initial", initial, plant)
+
+
+def _initial(initial: object, task: Task, plant: Plant) -> Array | None:
     """Return the parameters of the allowed gain nearest to `initial`."""
     if isinstance(initial, Design):
-        if initial.pid is not None and task.controller.pid is not None:
-            return task.controller.pid_theta(initial.pid)
-        initial = initial.best_attempt if initial.K is None else initial.K
+        initial = (task.controller.pid and initial.pid) or (initial.best_attempt if initial.K is None else initial.K)
     if initial is None:
         return None
-    K, shape = real_array("initial", initial), task.controller.offset.shape
-    missing = shape[0] - len(K) if K.ndim == 2 else 0
-    if 0 < missing <= shape[0] - nu and shape[1] - K.shape[1] == missing:
+    if isinstance(initial, PID) and task.controller.pid is not None:
+        return task.controller.pid_theta(pid_gains(initial, (plant.nu, plant.ny)))
+    K, shape = as_gain("initial", initial, plant), task.controller.offset.shape
+    if (missing := shape[0] - len(K)) > 0:
         # The new states are stable and feed nothing back, so the loop behaves as before.
         poles = -task.rate * np.arange(1, missing + 1)
         K = np.pad(K, (missing, 0))

@@ -18,7 +18,9 @@ WINDOW, WINDOW_PER_PARAMETER = 10, 2
 # Too little is also less than this share of the way to the best value of the earlier starts.
 CATCH_UP = 0.02
 # BFGS restarts this often while that helps: a fresh Hessian frees it from a kink that it has over-learnt.
-RUNS = 3
+RUNS, POLISH_RUNS = 3, 30
+# A restart begins this far, relatively, from where the last run ended.
+JITTER = 1e-3
 # Once the poles are inside their region, more margin is worth having only while it comes at this rate.
 MARGIN_TOLERANCE = 0.1
 # Each smoothing is this many times narrower than the last, until it is within that many tolerances of the truth.
@@ -67,23 +69,33 @@ class Descent:
     def done(self) -> bool:
         return self.trail.best.value <= self.trail.enough or self.deadline.expired
 
-    def run(self, theta: Array, width: float | None, spread: Array | None = None) -> None:
+    def run(self, theta: Array, width: float | None, spread: Array | None = None, *, restart: bool = False) -> None:
         """Descend on smoothed poles from `width` down, if there is one, and then on the stage itself.
 
         The first run scales the parameters by `spread`, or else by the loop's sensitivity. Restarts alternate.
+        With `restart`, theta is where an earlier run ended.
         """
         self.spread = spread
         if width is not None and any(isinstance(term.measure, PoleExcess) for term in self.stage.terms):
             self._smoothed(theta, width)
             theta = self.trail.best.theta
-        for _ in range(RUNS):
+        idle = 0
+        for run in range(POLISH_RUNS if restart else RUNS):
             before = self.trail.best.value
-            self._feasible_run(self.stage, theta)
+            self._feasible_run(self.stage, self._jittered(theta, run) if run or restart else theta)
             missed = self.trail.audit(self.stage, self._gain) and not self.stage.poles_only
-            if self.done() or not (missed or before - self.trail.best.value > self._negligible(self.trail.best.value)):
+            idle = 0 if missed or before - self.trail.best.value > self._negligible(self.trail.best.value) else idle + 1
+            if self.done() or idle > restart:  # a polish tries both scalings before it gives up
                 return
             theta = self.trail.best.theta
-            self.spread = np.ones(len(theta)) if self.spread is None else None
+            relative = np.sqrt((theta**2 + 0.01 * min(np.median(theta**2) or 1.0, 1.0)) / (1 + theta**2))
+            self.spread = relative if self.spread is None else None
+
+    def _jittered(self, theta: Array, run: int) -> Array:
+        """Step off a kink, where no single gradient gives a descent direction."""
+        noise = JITTER * np.random.default_rng(run).standard_normal(len(theta))
+        moved: Array = np.clip(theta * (1 + noise), -self.bound, self.bound)
+        return moved if self.stage.evaluate(self._gain(moved))[0] < math.inf else theta
 
     def through_h2(self, theta: Array) -> Array:
         """Minimise the H2 norms of the stage's H-infinity channels: smooth, quick, and often near their optimum."""

@@ -82,7 +82,7 @@ def formulate(
     asked = request(None, Poles(plant), region, 0.0)
     task = compile_task(asked, order, structure, gain_bound)
     require_suitable(task, Strategy("lifting", formulation, 0, None))
-    start = _initial(initial, task, asked.plants[0].nu)
+    start = _initial(initial, task, asked.plants[0])
     theta = np.zeros(task.controller.size) if start is None else start
     stage, width = task.stages[0], WIDTH * task.rate / task.states
     radius = np.inf if np.isfinite(task.controller.bound).all() else RADIUS

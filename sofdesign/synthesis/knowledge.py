@@ -10,6 +10,7 @@ import numpy as np
 
 from ..analysis.measures import H2Norm, Measure, Norm, PoleExcess
 from ..analysis.region import Region
+from ..plant.controller import PID
 from ..proofs.bounds import h2_bound, hinf_bound
 from ..proofs.family import Family
 from ..proofs.fixed_modes import fixed_modes, nearly_fixed
@@ -28,8 +29,10 @@ POLE_ROUNDING = 1e-6
 
 
 class Knowledge:
-    def __init__(self, request: Request, task: Task) -> None:
+    def __init__(self, request: Request, task: Task, structure: object = None) -> None:
         self.request, self.task = request, task
+        self._structure = structure
+        self.obstacle: str | None = None  # why the search is futile, where that is short of a proof
         self.bounded, self._bound = False, -math.inf
         controller = replace(task.controller, shift=None)
         regions = [list(each) for each in request.regions]
@@ -45,10 +48,23 @@ class Knowledge:
         poles = self.task.stages[0]
         if poles.quick_value(self.task.controller.centre) <= poles.passing:
             return Finding()
-        return examine(self.families, deadline, thorough=thorough)
+        finding, pid = examine(self.families, deadline, thorough=thorough), self.task.controller.pid
+        if finding.reason is None or finding.of_plant or pid is None or not isinstance(self._structure, PID):
+            return finding
+        # The proofs are about one realisation. A PID whose Ki loses rank has fewer states, and Tf may be ours.
+        caveats = {f"Tf={pid.Tf:.4g}": self._structure.Tf is None and np.any(pid.Kd), "its integrators": np.any(pid.Ki)}
+        if not any(caveats.values()):
+            return finding
+        self.obstacle = (
+            f"It is impossible while the PID has {' and '.join(name for name, holds in caveats.items() if holds)}. "
+            f"{finding.reason.rpartition('. ')[0]}. Try another Tf, fewer entries in Ki, PID(Ki=0), or a general order."
+        )
+        return Finding()
 
     def suspicion(self) -> str | None:
         """Name an unstable mode that no gain seems to move. That is no proof: a huge gain might."""
+        if self.obstacle is not None:
+            return self.obstacle
         controller, rng = self.task.controller, np.random.default_rng(0)
         gains = [controller.loop_gain(rng.standard_normal(controller.size)) for _ in range(3)]
         for term in self.task.stages[0].terms:

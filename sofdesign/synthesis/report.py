@@ -12,12 +12,10 @@ from ..analysis.connect import closed_loop_poles
 from ..analysis.region import Region
 from ..plant.controller import PID
 from ..plant.plant import Plant, as_plants
-from ..plant.realisation import state_space
-from ..plant.scaling import Units
-from ..plant.structure import controller, shaped
+from ..plant.structure import as_gain, in_users_units
 from ..proofs.certificate import Certificate, certify
 from ..proofs.impossibility import pole_text
-from ..solver.common import Array, Deadline, real_array
+from ..solver.common import Array, Deadline
 from ..solver.threads import one_blas_thread
 from .design import Design
 from .goals import H2, Hinf, Poles
@@ -86,7 +84,7 @@ class Report(Summarised):
 def verify(plant: object, K: Any = None, *, region: Region | None = None, time_limit: float = 600) -> Report:
     """Check the law u = +K y on a plant, or on each of a list, and prove the loop stable if it is.
 
-    K is a static gain, ``[[Ac, Bc], [Cc, Dc]]``, a python-control controller, or a solved `Design`.
+    K is a static gain, ``[[Ac, Bc], [Cc, Dc]]``, a python-control controller, a `PID`, or a solved `Design`.
     A gain from ``lqr``, ``place`` or ``feedback`` is meant for u = -K y: pass ``-K``.
 
     ``verify(design)`` checks a design again from scratch: its poles, bounds, structure and stated objective.
@@ -108,14 +106,16 @@ def verify(plant: object, K: Any = None, *, region: Region | None = None, time_l
     K = _gain(design if K is None else K, plants[0])
     require_checkable(asked)
     with one_blas_thread(), np.errstate(all="ignore"):
-        verdict = check(asked, K, deadline)
+        verdict = check(asked, K, deadline, exact_decides=True)
         if verdict.unfinished:
             raise TimeoutError(verdict.broken)
         if not verdict.poles:
             raise ValueError("K makes the loop ill posed: I - K D is singular, so u has no solution")
         broken = verdict.broken or (_false_claim(design, K, verdict.value) if design is not None and own else None)
         plain = request(None, Poles(plants), None, 0.0)
-        stable = verdict.broken is None or (asked != plain and check(plain, K, deadline).broken is None)
+        stable = verdict.broken is None or (
+            asked != plain and check(plain, K, deadline, exact_decides=True).broken is None
+        )
         detailed = max(each.nx for each in plants) <= MOST_DETAILED_STATES
         channels = [each for each in plants if each.nw and each.nz and detailed]
         h2, hinf = (
@@ -143,27 +143,14 @@ def _false_claim(design: Design, K: Array, value: float) -> str | None:
     )
     if isinstance(structure, PID) and design.pid is not None:
         structure = replace(structure, Tf=structure.Tf or design.pid.Tf)
-    allowed = controller(
-        Units(np.ones(0), np.ones(plant.nu), np.ones(plant.ny), 1.0), plant.dt, order, structure, gain_bound
-    )
+    allowed = in_users_units(plant, order, structure, gain_bound)
     return None if allowed.admits(K, design.pid) else "K does not have the stated structure, or is beyond gain_bound"
 
 
 def _gain(K: Any, plant: Plant) -> Array:
-    if isinstance(K, Design):
-        if K.K is None:
-            raise ValueError(f'K is a design with the status "{K.status}", which has no gain')
-        K = K.K
-    if hasattr(K, "input_labels"):
-        if K.dt is not None and (bool(K.dt) != bool(plant.dt) or (K.dt is not True and plant.dt not in (True, K.dt))):
-            raise ValueError(f"K has sample time dt={K.dt}, but the plant has dt={plant.dt}; sample them alike")
-        A, B, C, D = state_space(K)
-        shaped("K", D, (plant.nu, plant.ny))
-        K = np.block([[A, B], [C, D]])
-    gain = real_array("K", K)
-    order = max(len(gain) - plant.nu, 0) if gain.ndim == 2 else 0
-    order = order if gain.shape[-1:] == (plant.ny + order,) else 0
-    return shaped("K", gain, (plant.nu + order, plant.ny + order))
+    if isinstance(K, Design) and K.K is None:
+        raise ValueError(f'K is a design with the status "{K.status}", which has no gain')
+    return as_gain("K", K.K if isinstance(K, Design) else K, plant)
 
 
 def _stable(asked: Request, K: Array) -> bool:

@@ -23,10 +23,10 @@ from .starts import Strategy, polish, run_start
 from .task import Task
 from .verification import Verdict, check
 
-# The share of the time limit that the starts may use; the rest is for polishing and checking.
-SEARCH_SHARE = 0.85
+# The share of the time limit that the starts may use, and may use once there is an objective value to polish.
+SEARCH_SHARE, OPTIMISING_SHARE = 0.9, 0.5
 # The share of what is then left for polishing, and again for shrinking the gain.
-POLISH_SHARE = 0.4
+POLISH_SHARE = 0.9
 # How many of the best gains are tried, should the first fail the final check.
 CANDIDATES = 5
 # Proofs may use this share of the remaining time. The slower ones wait until that many starts have failed.
@@ -43,7 +43,7 @@ class Run:
     on_models: bool = False  # a proof about a reduced model says nothing of the plant
 
     def __post_init__(self) -> None:
-        self.knowledge, self.finding = Knowledge(self.request, self.task), Finding()
+        self.knowledge, self.finding = Knowledge(self.request, self.task, self.options["structure"]), Finding()
 
     def design(
         self, starts: int | None, n_jobs: int, progress: bool, callback: Callable[[Step], object] | None
@@ -57,6 +57,10 @@ class Run:
             def report(trail: Trail) -> bool:
                 if not self.on_models:
                     self._consult_proofs(search)
+                if self.task.optimises and search.meets(search.ranked[0].best):
+                    search.deadline.seconds = min(search.deadline.seconds, OPTIMISING_SHARE * self.deadline.seconds)
+                if self.knowledge.obstacle is not None:
+                    search.starts = len(search.trails)
                 advance(search.ranked[0].best.value)
                 stopped = callback is not None and any(callback(step) is True for step in self._steps(trail))
                 return stopped or self.finding.reason is not None
@@ -73,6 +77,9 @@ class Run:
                 return self._design(Status.SOLVED, f"{self._success(search, verdict)} {remark}".strip(), trail, verdict)
         nearest = search.ranked[0]
         verdict = check(self.request, self._gain(nearest), self.deadline)
+        clear = verdict.abscissa - bool(self.request.dt) <= -self.task.margin
+        if verdict.broken is None and clear and len(self.task.stages) == 1:  # a fixed pole lies on the region's edge
+            return self._design(Status.SOLVED, self._success(search, verdict), nearest, verdict)
         return self._design(Status.NOT_FOUND, self._failure(search, verdict), nearest, verdict)
 
     def _consult_proofs(self, search: Search) -> None:

@@ -20,7 +20,7 @@ from .task import Task
 AUTO_STATES, AUTO_POLE_ROUNDS, AUTO_LATER_ROUNDS = 10, 4, 1
 MOST_ROUNDS = 100
 # Relative tolerances of a start on the objective and on constraints, and of the final polish.
-OBJECTIVE_TOLERANCE, CONSTRAINT_TOLERANCE, POLISH_TOLERANCE = 3e-4, 1e-2, 1e-5
+OBJECTIVE_TOLERANCE, CONSTRAINT_TOLERANCE, POLISH_TOLERANCE = 3e-4, 1e-2, 3e-5
 # Ranges, as powers of ten, of a random start's size in natural units, of its distance from the leader relative to
 # the leader's size, and of its first smoothing width times the number of states, relative to the typical speed.
 SIZES, DISTANCES, WIDTHS = (-2.0, 2.0), (-1.5, 0.3), (-4.0, 0.0)
@@ -74,7 +74,9 @@ def polish(task: Task, strategy: Strategy, trail: Trail, deadline: Deadline) -> 
         return trail
     trail = replace(trail, points=list(trail.points))
     task.stages[-1].reset()
-    Descent(task.stages[-1], task, trail, deadline, POLISH_TOLERANCE, effort=2).run(trail.best.theta, None)
+    Descent(task.stages[-1], task, trail, deadline, POLISH_TOLERANCE, effort=3).run(
+        trail.best.theta, None, restart=True
+    )
     return trail
 
 

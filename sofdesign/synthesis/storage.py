@@ -109,12 +109,10 @@ def load_design(path: str | os.PathLike[str]) -> Design:
 
 def _design(record: dict[str, Any]) -> Design:
     options, poles, certificate = dict(record["options"]), _array(record["poles"]), record["certificate"]
-    structure = options["structure"]
-    options["structure"] = _pid(structure) if isinstance(structure, dict) else _array(structure)
+    for key in ("structure", "gain_bound", "initial"):
+        options[key] = _pid(options[key]) if isinstance(options[key], dict) else _array(options[key])
     options["region"] = options["region"] and Region(**options["region"])
-    options |= {key: _array(options[key]) for key in ("gain_bound", "initial")} | {
-        "time_limit": float(options["time_limit"])
-    }
+    options["time_limit"] = float(options["time_limit"])
     if certificate is not None:
         certificate = Certificate(certificate["kind"], tuple(map(_array, certificate["matrices"])))
         str(certificate)  # refuses an unknown kind

@@ -64,7 +64,8 @@ def compile_task(request: Request, order: object, structure: object, gain_bound:
         for name in ("controls", "measurements", "rate")
     )
     rate = min(float(rate), 1.0) if request.dt else float(rate)
-    K = controller(Units(np.ones(0), controls, measurements, rate), request.dt, order, structure, gain_bound)
+    fastest = min(region.max_frequency or math.inf for regions in request.regions for region in regions)
+    K = controller(Units(np.ones(0), controls, measurements, rate), request.dt, order, structure, gain_bound, fastest)
     goals = [*request.objectives, *(bound.goal for bound in request.bounds)]
     if structure is None and gain_bound is None:
         K = replace(K, shift=_removable_feedthrough(request, goals, K.order))

@@ -16,6 +16,7 @@ from ..plant.loop import Loop
 from ..plant.plant import Plant
 from ..plant.sparse import stays_sparse
 from ..proofs.certificate import Certificate, certify
+from ..proofs.exact import MOST_EXACT_STATES
 from ..solver.common import Array, Deadline
 from .goals import H2, Abscissa, Goal
 from .request import Request
@@ -40,8 +41,13 @@ def abscissa(poles: Array, dt: float) -> float:
     return float((np.abs(poles) if dt else poles.real).max())
 
 
-def check(request: Request, K: Array, deadline: Deadline, expected: Array | None = None) -> Verdict:
-    """Check K. Only the search for a large sparse loop's poles needs the deadline, and the poles expected."""
+def check(
+    request: Request, K: Array, deadline: Deadline, expected: Array | None = None, *, exact_decides: bool = False
+) -> Verdict:
+    """Check K. Only the search for a large sparse loop's poles needs the deadline, and the poles expected.
+
+    A design must pass in floating point too, so that its users' tools agree. With `exact_decides` it need not.
+    """
 
     def poles_of(plant: Plant, regions: tuple[Region, ...]) -> Array:
         if not stays_sparse(plant):
@@ -57,7 +63,8 @@ def check(request: Request, K: Array, deadline: Deadline, expected: Array | None
         return Verdict((), math.inf, math.inf, "the loop is not well posed: I - K D is singular")
     worst = abscissa(np.concatenate(poles), request.dt)
     broken = _broken_region(request, K, poles)
-    if broken is not None:
+    small = max(plant.nx for plant in request.plants) + len(K) - request.plants[0].nu <= MOST_EXACT_STATES
+    if broken is not None and not (exact_decides and small and _certificate(request, K)):
         return Verdict(poles, worst, math.inf, broken)
 
     def value(goal: Goal) -> float:
@@ -94,7 +101,8 @@ def _broken_region(request: Request, K: Array, poles: tuple[Array, ...]) -> str 
         cases.append(("the controller", np.linalg.eigvals(K[:order, :order]), request.controller_regions))
     for owner, values, regions in cases:
         if stability_edge(bool(dt)).excess(values).max() >= -ROUNDING_MARGIN * np.abs(values).max():
-            return f"{owner} is not stable, with {'spectral radius' if dt else 'abscissa'} {abscissa(values, dt):.6g}"
+            verdict = "is not stable" if not Region().contains(values, dt).all() else "is too near instability to tell"
+            return f"{owner} {verdict}, with {'spectral radius' if dt else 'abscissa'} {abscissa(values, dt):.6g}"
         for region in regions:
             if not (inside := region.contains(values, dt)).all():
                 return f"{owner} has a pole at {values[~inside][0]:.6g}, outside {region}"
