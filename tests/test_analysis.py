@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import truth
-from hypothesis import given
+from hypothesis import given, reject
 from hypothesis import strategies as st
 
 import sofdesign as sof
@@ -45,7 +45,10 @@ def test_lightly_damped_peaks_are_found_by_each_method(seed, feedthrough):
     speeds, dampings = 10 ** rng.uniform(-1, 3, 5), 10 ** rng.uniform(-5, -2, 5)
     A = scipy.linalg.block_diag(*(w * np.array([[-z, 1], [-1, -z]]) for w, z in zip(speeds, dampings, strict=True)))
     system = System(A, rng.standard_normal((10, 2)), rng.standard_normal((3, 10)), feedthrough * rng.random((3, 2)))
-    expected, poles = control.linfnorm(control.ss(*system))[0], np.linalg.eigvals(A)
+    try:
+        expected, poles = control.linfnorm(control.ss(*system))[0], np.linalg.eigvals(A)
+    except ArithmeticError:  # slycot's own iteration fails on a few of these
+        reject()
     assert peak(system, poles)[0] == pytest.approx(expected, rel=1e-6)
     assert swept_peak(system, poles)[0] == pytest.approx(expected, rel=1e-4)
 

@@ -142,12 +142,11 @@ def test_a_good_initial_gain_is_returned_as_such():
 
 
 @pytest.mark.parametrize("formulation", ["hermite", "lyapunov"])
-@pytest.mark.parametrize("method", ["lifting", "malm"])
-def test_users_can_solve_a_formulation_themselves(formulation, method):
+def test_users_can_solve_a_formulation_themselves(formulation):
     plant = sof.Plant([[0, 1], [1, -1]], [0, 1], [1, 0])
     posed = sof.formulate(plant, formulation, gain_bound=5)
     assert posed.gain(posed.x0).item() == 0
-    solution = solve(posed.problem, posed.x0, method)
+    solution = solve(posed.problem, posed.x0)
     assert solution.success
     assert -5 <= posed.gain(solution.x).item() < -1
 

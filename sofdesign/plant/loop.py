@@ -57,6 +57,14 @@ class Loop(NamedTuple):
         A, feedthrough = np.pad(dense(plant.A), (order, 0)), np.pad(D, (order, 0)) if D.any() else None
         return cls(A, B, C, feedthrough, B1, C1, D11, D12, D21, bool(plant.dt))
 
+    def bare(self, order: int) -> Loop:
+        """Drop the controller's states again."""
+        A, B, C, D, B1, C1, D11, D12, D21, discrete = self
+        k = slice(order, None)
+        return Loop(
+            A[k, k], B[k, k], C[k, k], D if D is None else D[k, k], B1[k], C1[:, k], D11, D12[:, k], D21[k], discrete
+        )
+
     def closed(self, K: Array) -> Loop:
         """Close the loop with K. The result's u and y are those that a further gain, added to K, would see."""
         A, B, C, D, B1, C1, D11, D12, D21, discrete = self

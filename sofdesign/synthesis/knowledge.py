@@ -90,7 +90,10 @@ class Knowledge:
                     self._bound = max(self._bound, goal.weight * math.nextafter(slowest, -math.inf))
         for term in self.task.stages[-1].terms:
             if not deadline.expired and achieved > 0:
-                self._bound = max(self._bound, term.weight * _norm_bound(term.measure, achieved / term.weight))
+                self._bound = max(
+                    self._bound,
+                    term.weight * _norm_bound(term.measure, self.task.controller.order, achieved / term.weight),
+                )
         return self._bound
 
     def bound_below(self, value: float) -> float | None:
@@ -100,10 +103,11 @@ class Knowledge:
         return min(self._bound, value)
 
 
-def _norm_bound(measure: Measure, achieved: float) -> float:
+def _norm_bound(measure: Measure, order: int, achieved: float) -> float:
     if not isinstance(measure, Norm):
         return -math.inf
+    loop = measure.loop.bare(order)
     try:
-        return h2_bound(measure.loop) if isinstance(measure, H2Norm) else hinf_bound(measure.loop, achieved)
+        return h2_bound(loop) if isinstance(measure, H2Norm) else hinf_bound(loop, achieved)
     except np.linalg.LinAlgError:
         return 0.0
