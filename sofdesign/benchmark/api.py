@@ -13,6 +13,7 @@ from typing import Any
 from tqdm import tqdm
 
 from ..compleib._store import natural
+from ..plant.atomic import write_atomically
 from . import backends, records, report, scores, suite, tables
 from .pool import Case
 from .records import JOURNAL, METHODS, OBJECTIVES, Journal, Record
@@ -178,6 +179,4 @@ def _publish(runs: list[Record], others: scores.Scores, folder: Path) -> None:
     rank = {name: i for i, name in enumerate((*OBJECTIVES, *METHODS))}
     runs.sort(key=lambda r: (rank.get(r["objective"], -1), natural(r["plant"]), rank.get(r["method"], -1), r["seed"]))
     for name, text in ((REPORT, report.as_html(runs, others)), (TABLE, tables.as_csv(runs))):
-        draft = folder / f".{name}.part"
-        draft.write_bytes(text.encode(errors="replace"))
-        os.replace(draft, folder / name)
+        write_atomically(folder / name, text.encode(errors="replace"))

@@ -38,7 +38,8 @@ def run(arguments: argparse.Namespace) -> int:
         gain = load_design(arguments.gain) if saved else shared.matrix("--gain", arguments.gain)
         report = verify([shared.plant(name) for name in arguments.plant], gain, region=region)
     if arguments.json:
-        print_json(vars(report) | {"certificate": report.certificate and report.certificate.kind})
+        fields = {name: value for name, value in vars(report).items() if not name.startswith("_")}
+        print_json(fields | {"certificate": report.certificate and report.certificate.kind})
     else:
         print(report)
     return int(not report.success)

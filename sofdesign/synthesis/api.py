@@ -119,6 +119,7 @@ def synthesize(
     deadline = Deadline(time_limit)
     _choice("method", method, ("auto", "lifting", "direct"))
     _choice("formulation", formulation, ("auto", "hermite", "lyapunov"))
+    _whole("order", order, 0)
     _whole("seed", seed, 0)
     _whole("starts", 1 if starts is None else starts, 1)
     _whole("n_jobs", 1 if n_jobs == -1 else n_jobs, 1)

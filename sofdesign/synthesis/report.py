@@ -67,9 +67,14 @@ class Report(Summarised):
     h2: float | None
     hinf: float | None
     digits: int | None
+    _discrete: bool
 
     def _summary(self) -> list[tuple[str, str]]:
-        figures = {"abscissa": self.abscissa, "H2 norm": self.h2, "H-infinity norm": self.hinf}
+        figures = {
+            "spectral radius" if self._discrete else "abscissa": self.abscissa,
+            "H2 norm": self.h2,
+            "H-infinity norm": self.hinf,
+        }
         rows = [("verdict", self.message), *((name, f"{x:.6g}") for name, x in figures.items() if x is not None)]
         if self.digits is not None:
             rows.append(("digits of K", f"{self.digits} or more keep the loop stable"))
@@ -129,7 +134,7 @@ def verify(plant: object, K: Any = None, *, region: Region | None = None, time_l
         digits = _digits(plain, K) if stable and detailed else None
     where = "stable" if asked.regions == plain.regions else "stable with its poles in the region"
     message = f"The check fails: {broken}." if broken else f"The loop is {where}: {verdict.certificate}."
-    details = values[order], damping[order], np.abs(s)[order], verdict.abscissa, h2, hinf, digits
+    details = values[order], damping[order], np.abs(s)[order], verdict.abscissa, h2, hinf, digits, bool(asked.dt)
     return Report(broken is None, stable, message, None if broken else verdict.certificate, *details)
 
 
