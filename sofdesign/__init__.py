@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .analysis.region import Region as Region
     from .benchmark.api import bench as bench
     from .plant.controller import PID as PID
+    from .plant.files import load_plant as load_plant
     from .plant.plant import Plant as Plant
     from .plotting.convergence import plot_convergence as plot_convergence
     from .proofs.certificate import Certificate as Certificate
@@ -49,6 +50,7 @@ _MODULES = ("compleib", "models", "solver")
 _EXPORTS = {
     "analysis.region": ("Region",),
     "benchmark.api": ("bench",),
+    "plant.files": ("load_plant",),
     "plant.plant": ("Plant",),
     "plant.controller": ("PID",),
     "plotting.convergence": ("plot_convergence",),

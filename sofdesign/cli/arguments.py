@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import os
 import re
 from typing import TYPE_CHECKING
 
@@ -25,9 +26,14 @@ def region(arguments: argparse.Namespace) -> Region | None:
 
 
 def plant(name: str) -> Plant:
+    """Read a model name, a file or a folder. A model wins over a file of the same name, which ./NAME reaches."""
+    from .. import compleib, load_plant, models
     from ..models._lookup import named_plant
 
-    return named_plant(name)
+    word = name.strip().partition(":")[0]  # a model's parameters follow a colon
+    is_model = word.lower() in models.names() or word.upper() in compleib.names()
+    is_path = os.path.exists(name) or re.search(r"[./\\]", name)
+    return load_plant(name) if is_path and not is_model else named_plant(name)
 
 
 def matrix(flag: str, text: str) -> list[list[float]]:
