@@ -44,7 +44,10 @@ def read_folder(folder: Path) -> Variables:
     if len(A) == A.shape[1] + 1 and _is_numbered(A):  # pandas, with index=False
         for key, matrix in matrices.items():
             if not _is_numbered(matrix):
-                raise ValueError(f"{files['A'].name} starts with column numbers, but {files[key].name} does not")
+                raise ValueError(
+                    f"{files['A'].name} has shape {A.shape}: either a column is missing, or its first row numbers "
+                    f"the columns, which that of {files[key].name} does not"
+                )
             matrices[key] = matrix[1:]
     return matrices
 

@@ -63,6 +63,8 @@ class Sheet:
     def _number(self, line: int, cell: str, mark: str | None, usual_mark: str | None) -> float:
         if not cell:
             raise ValueError(f"line {line}: a cell is empty, or the row is short; write 0 for a zero")
+        if cell == "-":
+            raise ValueError(f"line {line}: '-' could be a zero, a gap or a unit; write 0, or delete the row")
         if negative := re.fullmatch(r"\((\d[^()]*)\)|(\d.*)-", cell):  # as accounting formats show it
             cell = "-" + (negative[1] or negative[2])
         if mark is None and _THOUSANDS.fullmatch(cell):
@@ -94,7 +96,7 @@ class Sheet:
         if any(len(cells) * 2 < width for _, cells in rows[start:]):  # padding these could take any amount of memory
             line = min(rows[start:], key=lambda row: len(row[1]))[0]
             raise ValueError(f"line {line}: the row is shorter than the others")
-        header = rows[start - 1][1] if start else []
+        header = max((cells for _, cells in rows[:start]), key=len, default=[])  # titles are shorter; units follow
         rows = [(line, cells + [""] * (width - len(cells))) for line, cells in rows[start:]]
         if len(rows) > 1 and not rows[0][1][0] and _is_count(rows[0][1][1:]) and rows[1][1][0]:
             header, rows = rows[0][1], rows[1:]  # pandas numbers its columns

@@ -133,7 +133,8 @@ def _numeric(name: str, key: str, value: Any) -> Matrix:
         return matrix
     if key in ("dt", "Ts") and np.size(value) == 1 and np.asarray(value).dtype == bool:
         value = -1 if np.all(value) else 0
-    array = real_array(name, value)
+    checked_by_plant = key in MATRIX_NAMES
+    array = real_array(name, value, allow_nan=checked_by_plant, allow_inf=checked_by_plant)
     if array.ndim > 2:
         raise ValueError(f"{name} has shape {array.shape}, and a matrix has two dimensions; save one plant to a file")
     return array
