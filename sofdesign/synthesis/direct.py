@@ -23,6 +23,8 @@ RUNS, POLISH_RUNS = 3, 30
 JITTER = 1e-3
 # Once the poles are inside their region, more margin is worth having only while it comes at this rate.
 MARGIN_TOLERANCE = 0.1
+# It also gets only this many iterations, divided by the number of states, since large loops are slow to evaluate.
+MARGIN_WORK = 3000
 # Each smoothing is this many times narrower than the last, until it is within that many tolerances of the truth.
 NARROWING, SHARP = 10.0, 10.0
 # Added to the scaled sensitivity metric, which is singular along changes of the controller's own coordinates.
@@ -65,9 +67,10 @@ class Descent:
         self.bound = np.minimum(task.controller.bound, radius)
         self.penalty, self.miss, self.rival = FIRST_PENALTY, 0.0, rival
         self.spread: Array | None = None
+        self.spare = max(MARGIN_WORK // task.states, WINDOW)
 
     def done(self) -> bool:
-        return self.trail.best.value <= self.trail.enough or self.deadline.expired
+        return self.trail.best.value <= self.trail.enough or self.spare <= 0 or self.deadline.expired
 
     def run(self, theta: Array, width: float | None, spread: Array | None = None, *, restart: bool = False) -> None:
         """Descend on smoothed poles from `width` down, if there is one, and then on the stage itself.
@@ -171,6 +174,7 @@ class Descent:
             elif values and not stage.limits:
                 self.trail.offer(theta, value, "direct")
             values.append(value)
+            self.spare -= self._inside()
             window = WINDOW + (0 if self._inside() else WINDOW_PER_PARAMETER * len(theta))
             stalled = len(values) > window and values[-window] - value <= self._negligible(value)
             if stalled or len(values) > self.iterations:
