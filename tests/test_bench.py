@@ -175,3 +175,12 @@ def test_a_folder_in_use_is_left_alone(tmp_path):
     with records.journal(tmp_path / "results.jsonl"), pytest.raises(ValueError, match="another benchmark"):
         sof.bench("HE1", out=tmp_path)
     assert (tmp_path / "results.csv").read_text() == "mine"
+
+
+def test_a_folder_may_hold_matlab_text_and_csv_plants(tmp_path):
+    (tmp_path / "plants" / "sheet").mkdir(parents=True)
+    (tmp_path / "plants" / "typed.m").write_text("A = [1]; B = [1]; C = [1];")
+    for name in "ABC":
+        (tmp_path / "plants" / "sheet" / f"{name}.csv").write_text("2\n")
+    runs = sof.bench([tmp_path / "plants"], out=tmp_path / "out")
+    assert {run["plant"]: run["status"] for run in runs} == {"sheet": "solved", "typed": "solved"}

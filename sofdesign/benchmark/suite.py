@@ -19,7 +19,7 @@ from ..models._lookup import named_plant
 from ..plant.files import load_plant
 from ..plant.plant import MATRIX_NAMES, Plant, as_plant
 
-PLANT_SUFFIXES = (".json", ".mat", ".npz")  # other files in a folder, such as notes and indexes, are passed over
+PLANT_SUFFIXES = (".json", ".m", ".mat", ".npz")  # other files in a folder, such as notes, are passed over
 _DIGEST_CHARACTERS = 16  # 64 bits tell an edited plant from its original
 
 
@@ -99,9 +99,16 @@ def _matches(pattern: str) -> list[str]:
     return names
 
 
+def _is_plant(path: Path) -> bool:
+    """Say whether this is a plant file, or a folder of one plant's CSV files."""
+    if path.is_dir():
+        return any(file.name.lower() == "a.csv" for file in path.iterdir())
+    return path.suffix.lower() in PLANT_SUFFIXES and path.is_file()
+
+
 def _folder(folder: Path) -> Iterator[Entry]:
     paths = [*folder.iterdir(), *folder.glob("large/*")]
-    paths = [p for p in paths if p.suffix.lower() in PLANT_SUFFIXES and not p.name.startswith(".") and p.is_file()]
+    paths = [folder] if _is_plant(folder) else [p for p in paths if not p.name.startswith(".") and _is_plant(p)]
     if not paths:
         raise ValueError(f"{folder} has no plant files; they end in {', '.join(PLANT_SUFFIXES)}")
     for path in sorted(paths, key=lambda path: natural(path.name)):

@@ -10,6 +10,8 @@ import scipy.sparse
 from ..solver.common import real_array
 from .plant import MATRIX_NAMES, Matrix, Plant
 
+# Saved designs carry these, and hold their plants in the layout below.
+DESIGN_FORMAT, DESIGN_VERSION = "sofdesign-design", 1
 # A sparse matrix takes memory for each row, however few its entries, so its stated shape is limited.
 MOST_ROWS = 10_000_000
 

@@ -17,14 +17,13 @@ from ..analysis.region import Region
 from ..plant.atomic import write_atomically
 from ..plant.controller import PID
 from ..plant.plant import Plant
-from ..plant.records import plant_from, plant_record
+from ..plant.records import DESIGN_FORMAT, DESIGN_VERSION, plant_from, plant_record
 from ..proofs.certificate import Certificate
 from ..solver.common import Array
 from . import goals
 from .design import Design, Status, Step
 from .request import Request
 
-FORMAT, VERSION = "sofdesign-design", 1
 # Far above any real design: a plant with 600 dense states takes 30 MB.
 MOST_BYTES = 1024**3
 CONVENTION = "u = +K y: close the loop with feedback(G, ss(Ac, Bc, Cc, Dc, Ts), +1), or with lft"
@@ -66,7 +65,12 @@ def save_design(design: Design, path: str | os.PathLike[str]) -> None:
         plants.extend(plant for plant in goal.plants if plant not in plants)
         return {"goal": type(goal).__name__, "weight": goal.weight, "plants": [plants.index(p) for p in goal.plants]}
 
-    record = {"format": FORMAT, "version": VERSION, "written_by": f"sofdesign {__version__}", "convention": "u = +K y"}
+    record = {
+        "format": DESIGN_FORMAT,
+        "version": DESIGN_VERSION,
+        "written_by": f"sofdesign {__version__}",
+        "convention": "u = +K y",
+    }
     record |= {
         name: getattr(design, name) for name in ("status", "message", "K", "best_attempt", *_NUMBERS, "method", "pid")
     }
@@ -95,11 +99,11 @@ def load_design(path: str | os.PathLike[str]) -> Design:
         record = json.loads(path.read_bytes())
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path} is not a saved design, as it is not valid JSON: {error}") from error
-    if not isinstance(record, dict) or record.get("format") != FORMAT:
+    if not isinstance(record, dict) or record.get("format") != DESIGN_FORMAT:
         raise ValueError(f"{path} is not a saved design; write one with Design.save or sofdesign design --save")
-    if record.get("version") != VERSION:
+    if record.get("version") != DESIGN_VERSION:
         raise ValueError(
-            f"{path} has format version {record.get('version')!r}, and this sofdesign reads {VERSION}; upgrade it"
+            f"{path} has format version {record.get('version')!r}, not {DESIGN_VERSION}; upgrade sofdesign"
         )
     try:
         return _design(record)

@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..records import matrix_from
+from ..records import DESIGN_FORMAT, DESIGN_VERSION, matrix_from
 from .limits import Allowance, require_depth
 from .text import plain, quoted
 from .variables import Variables, spelling
 
-_DESIGN_FORMAT, _DESIGN_VERSION = "sofdesign-design", 1
 _STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 _NUMBER = re.compile(r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?")
 
@@ -25,7 +24,7 @@ def read_json(text: str) -> tuple[Variables, dict[str, Any]]:
         record = record[0]
     if not isinstance(record, dict):
         raise ValueError('it must hold one JSON object, such as {"A": [[0]], "B": [[1]], "C": [[1]]}')
-    if record.get("format") == _DESIGN_FORMAT:
+    if record.get("format") == DESIGN_FORMAT:
         record = _designed_plant(record)
     details: dict[str, Any] = {}
     return _variables(record, details, Allowance(), outermost=True), details
@@ -54,7 +53,7 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _designed_plant(design: dict[str, Any]) -> dict[str, Any]:
-    if design.get("version") != _DESIGN_VERSION:
+    if design.get("version") != DESIGN_VERSION:
         raise ValueError(f"it is a design in format version {design.get('version')!r}; upgrade sofdesign")
     match design:
         # There is one list of regions for each of the design's own plants; any others are derived by its goals.
