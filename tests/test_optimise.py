@@ -110,6 +110,12 @@ def test_h2_cancels_a_feedthrough_within_the_bound(method, D):
     assert design.value == pytest.approx(truth.h2(plant, design.K))
 
 
+def test_h2_failure_blames_the_feedthrough_condition():
+    design = sof.minimize_h2(SCALAR._replace(D21=1))  # sensor noise would reach z through any nonzero gain
+    assert design.status == "not_found"
+    assert "leaves 0 of the 1 gains free" in design.message
+
+
 def test_optimum_at_infinite_gain_gives_a_moderate_gain_and_says_so():
     design = sof.minimize_hinf(SCALAR)  # sqrt(1 + k^2) / (k - 1) falls towards 1
     assert design.value < 1.003

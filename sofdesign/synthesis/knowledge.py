@@ -66,6 +66,11 @@ class Knowledge:
         if self.obstacle is not None:
             return self.obstacle
         controller, rng = self.task.controller, np.random.default_rng(0)
+        if controller.size < len(controller.limit):
+            return (
+                f"A finite H2 norm needs D11 + D12 K D21 = 0, which leaves {controller.size} of the "
+                f"{len(controller.limit)} gains free; try a higher order, or an H-infinity goal."
+            )
         gains = [controller.loop_gain(rng.standard_normal(controller.size)) for _ in range(3)]
         for term in self.task.stages[0].terms:
             assert isinstance(term.measure, PoleExcess)

@@ -21,8 +21,9 @@ MOST_STARTS, MOST_OPTIMISING_STARTS = 400, 40
 AGREEMENT = 2e-3
 # Optimising stops when this many starts agree on the best value, or this many in a row have not helped.
 AGREEING_STARTS, IDLE_STARTS = 3, 10
-# A stability margin under this share of the useful one is thin, and is worth that many more starts.
-THIN, THIN_STARTS = 0.02, 3
+# A stability margin under this share of the useful one is thin, and is worth that many more starts, up to the
+# order at which a start takes seconds.
+THIN, THIN_STARTS, THIN_STATES = 0.02, 3, 60
 
 
 @dataclass
@@ -85,7 +86,7 @@ class Search:
         values = [trail.best.value if self.meets(trail.best) else math.inf for trail in self.trails]
         if not self.task.optimises:
             first = next((i for i, value in enumerate(values) if value < math.inf), 0)
-            thin = last.passing < 0 and best.value > THIN * last.enough
+            thin = last.passing < 0 and best.value > THIN * last.enough and self.task.states <= THIN_STATES
             return not thin or count - first > THIN_STARTS or _agreeing(values, best.value, 0.0) > 1
         if (
             best.value <= self.ranked[0].enough
