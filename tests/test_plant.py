@@ -131,3 +131,11 @@ def test_a_faint_entry_keeps_its_modes(weight):
     plant = sof.Plant.from_system(control.tf([[[1], [weight]]], [[[1, 0], [1, 0, 0]]]))
     assert plant.nx == 2
     np.testing.assert_allclose(response(plant, 1j), [[-1j, -weight]], rtol=1e-6)
+
+
+def test_gain_unit_of_a_long_diffusion_chain_comes_from_its_pass_band():
+    n = 100
+    A = np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n)
+    B, C = np.eye(n)[:, :1], np.eye(n)[-1:]
+    units = natural_units(A, B, C, False)
+    assert 0.1 < (units.controls / units.measurements * (C @ np.linalg.solve(-A, B))).item() < 100

@@ -200,4 +200,13 @@ def test_real_plants_by_lifting(compleib, name):
 @pytest.mark.parametrize("gain_bound", [5, 50, None])
 def test_one_solve_of_a_formulation_stabilises_he1(formulation, gain_bound):
     posed = sof.formulate(HE1, formulation, gain_bound=gain_bound)
-    assert is_stable(HE1, posed.gain(solve(posed.problem).x))
+    solution = solve(posed.problem, method="auto" if formulation == "lyapunov" else "lifting")
+    assert solution.success
+    assert is_stable(HE1, posed.gain(solution.x))
+
+
+def test_the_solvers_lifting_method_never_hands_over(monkeypatch):
+    problem = sof.formulate(HE1, "lyapunov", gain_bound=50).problem
+    assert solve(problem, method="auto").method == "lifting+barrier"
+    monkeypatch.delattr("sofdesign.solver.tuned.barrier_path")
+    assert solve(problem, time_limit=0.5).method == "lifting"

@@ -49,11 +49,11 @@ def starting_point(problem: Any, translation: Translation, deadline: Deadline) -
 
 def solve_locally(qmi: QMIProblem, x0: Array | None, deadline: Deadline) -> Solution:
     """Solve; if no run ends at a feasible point, look for one in another way and go on from it."""
-    solution = solve(qmi, x0, time_limit=deadline.share(1.0).seconds)
+    solution = solve(qmi, x0, "auto", time_limit=deadline.share(1.0).seconds)
     if solution.status in (SolverStatus.NOT_FOUND, SolverStatus.BREAKDOWN) and not qmi._is_feasible(solution.x):
         start = _well_inside(qmi, deadline)
         if start is not None:
-            solution = solve(qmi, start, time_limit=deadline.share(1.0).seconds)
+            solution = solve(qmi, start, "auto", time_limit=deadline.share(1.0).seconds)
     return replace(solution, message=_LOCAL_MESSAGES.get(solution.status, solution.message))
 
 

@@ -18,6 +18,9 @@ INTEGRATOR_SHARE = 1e-5
 SWEEPS = 30
 # The plant's gain is its median over these points, in typical speeds, so that no single pole or zero decides it.
 PROBES = np.array([0.1, 0.3, 1.0]) * np.exp(1.2j)
+# Diffusion along a chain passes almost nothing at its typical speed. If every gain is this many times larger a
+# decade lower, the probes move down until some gain rises by less than that many times a decade.
+CUT_OFF, PASS_BAND, MOST_DECADES = 1e6, 10.0, 8
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,22 @@ def natural_units(A: Array, B: Array, C: Array, discrete: bool) -> Units:
     return Units(x, *_signal_units(motion, B / x[:, None] / rate, C * x, units[n : n + nu], units[n + nu :]), rate)
 
 
+def _typical_gains(A: Array, B: Array, C: Array) -> Array:
+    """Return the size of each entry of the response at speed 1, or in the pass band if that lies far below."""
+
+    def at(speed: float) -> Array:
+        responses = [C @ np.linalg.solve(s * np.eye(len(A)) - A, B) for s in speed * PROBES]
+        return np.median(np.abs(responses), axis=0)
+
+    gains, steep = at(1.0), CUT_OFF
+    for decade in range(1, MOST_DECADES):
+        slower = at(10.0**-decade)
+        if not slower.any() or (slower < steep * gains).any():
+            break
+        gains, steep = slower, PASS_BAND
+    return gains
+
+
 def _signal_units(A: Array, B: Array, C: Array, controls: Array, measurements: Array) -> tuple[Array, Array]:
     """Return units in which each row and column of the plant's gain has size 1. A has a typical speed of 1.
 
@@ -62,7 +81,7 @@ def _signal_units(A: Array, B: Array, C: Array, controls: Array, measurements: A
     A signal with no gain at all keeps its balanced unit.
     """
     try:
-        gains = np.median([np.abs(C @ np.linalg.solve(s * np.eye(len(A)) - A, B)) for s in PROBES], axis=0)
+        gains = _typical_gains(A, B, C)
     except np.linalg.LinAlgError:
         return controls, measurements
     acting, seeing = gains.any(axis=0), gains.any(axis=1)

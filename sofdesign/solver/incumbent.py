@@ -51,7 +51,7 @@ class Incumbent:
 
     def descend(self, x0: Array | None) -> Solution:
         """Run the lifting-penalty solver on the whole problem."""
-        solution = solve(self.problem, x0, time_limit=self.deadline.share(LOCAL_SHARE).seconds)
+        solution = solve(self.problem, x0, "auto", time_limit=self.deadline.share(LOCAL_SHARE).seconds)
         self.offer(solution.x)
         return solution
 

@@ -21,7 +21,7 @@ from .threads import one_blas_thread
 from .tuned import tuned_runs
 from .units import working_units
 
-METHODS = ("lifting", "reference", "malm")
+METHODS = ("lifting", "auto", "reference", "malm")
 # A variable in a product that has no bounds is assumed to lie within this many working units. The next
 # radius is tried when one turns out to hold the solution back, or to exclude every feasible point.
 ASSUMED_RADII = (30.0, 3e3, 3e5)
@@ -57,8 +57,9 @@ def solve(
     problem : QMIProblem
     x0 : (n,) array, optional
         Where to start. It need not be feasible.
-    method : {"lifting", "reference", "malm"}
-        The tuned lifting-penalty method, the method as published, or the augmented Lagrangian.
+    method : {"lifting", "auto", "reference", "malm"}
+        The tuned lifting-penalty method alone; the same, with a barrier method to finish runs that crawl;
+        the method as published; or the augmented Lagrangian.
     time_limit : float
         Seconds.
 
@@ -80,12 +81,14 @@ def solve(
         if x0.shape != problem.q.shape:
             raise ValueError(f"x0 must have shape {problem.q.shape} to match q, but has shape {x0.shape}")
         x0 = np.clip(x0, problem.lower, problem.upper)
+    method, barrier = ("lifting", True) if method == "auto" else (method, False)
     with one_blas_thread(), np.errstate(all="ignore"):
-        solver = _Solver(problem if method == "lifting" else problem._expanded(), x0, method, deadline)
+        solver = _Solver(problem if method == "lifting" else problem._expanded(), x0, method, deadline, barrier)
         run, bound = solver.run(), solver.bound
         objective, violation = problem.objective(run.x), problem.violation(run.x)
         if bound is not None and problem._is_feasible(run.x):
             bound = min(bound, objective)  # x may be infeasible within the tolerance, and so just beat the bound
+    method += "+barrier" * run.by_barrier
     message, history = " ".join([_MESSAGES[run.status], *solver.notes]), tuple(run.history)
     return Solution(
         run.x, objective, violation, run.status, message, bound, run.lifting_gap, method, history, deadline.elapsed
@@ -95,7 +98,10 @@ def solve(
 class _Solver:
     """One solve. `run` also leaves the lower `bound`, and `notes` for the message."""
 
-    def __init__(self, problem: QMIProblem, x0: Array | None, method: str, deadline: Deadline) -> None:
+    def __init__(
+        self, problem: QMIProblem, x0: Array | None, method: str, deadline: Deadline, barrier: bool = False
+    ) -> None:
+        self.barrier = barrier
         self.problem, self.x0, self.method, self.deadline = problem, x0, method, deadline
         self.start = np.clip(0.0, problem.lower, problem.upper) if x0 is None else x0
         self.box = np.maximum(-problem.lower, problem.upper)
@@ -183,7 +189,7 @@ class _Solver:
         if self.deadline.expired:
             return [self._stopped(SolverStatus.TIME_LIMIT)]
         if self.method == "lifting":
-            return list(tuned_runs(relaxation, warm, self.bound, self.x0, self.deadline))
+            return list(tuned_runs(relaxation, warm, self.bound, self.x0, self.deadline, barrier=self.barrier))
         if self.method == "reference":
             return [Reference(relax(self.problem, np.ones(len(reach)), reach), self.deadline).run(self.start)]
         return [AugmentedLagrangian(self.problem, self.deadline).run(self.start)]

@@ -47,6 +47,7 @@ class Solution:
         No feasible point has a smaller objective.
     lifting_gap : float
     method : str
+        The method that found x. For "auto" that is "lifting", or "lifting+barrier".
     history : tuple of Iteration
     elapsed : float
     """
@@ -75,3 +76,4 @@ class Run:
     status: SolverStatus
     lifting_gap: float
     history: list[Iteration]
+    by_barrier: bool = False

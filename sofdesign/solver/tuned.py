@@ -33,28 +33,40 @@ HANDOVER_STEPS = (80, 160, 320)
 
 
 class _FinishedLoop(PenaltyLoop):
-    """A penalty loop that the barrier method finishes, if it crawls and that method converges."""
+    """A penalty loop that, with `barrier`, the barrier method finishes if it crawls and that method converges."""
 
     def __init__(
-        self, relaxation: Relaxation, deadline: Deadline, repeats: Callable[[Array, float], bool] | None = None
+        self,
+        relaxation: Relaxation,
+        deadline: Deadline,
+        barrier: bool,
+        repeats: Callable[[Array, float], bool] | None = None,
     ) -> None:
         super().__init__(relaxation, deadline, Effort(), self._ends)
-        self.repeats = repeats
+        self.barrier, self.repeats = barrier, repeats
         self.end: Array | None = None
 
     def _ends(self, x: Array, gap: float) -> bool:
-        if self.liftings and len(self.history) in HANDOVER_STEPS:
+        if self.barrier and self.liftings and len(self.history) in HANDOVER_STEPS:
             self.end = barrier_path(self.relaxation.problem, x, self.relaxation.cost_unit, self.deadline)
         return self.end is not None or (self.repeats is not None and self.repeats(x, gap))
 
     def _result(self, v: Array, status: SolverStatus) -> Run:
         if self.end is None:
             return super()._result(v, status)
-        return Run(self._record(self.relaxation.point(self.end)), SolverStatus.SOLVED, 0.0, self.history)
+        return Run(
+            self._record(self.relaxation.point(self.end)), SolverStatus.SOLVED, 0.0, self.history, by_barrier=True
+        )
 
 
 def tuned_runs(
-    relaxation: Relaxation, warm: Iterate | None, bound: float | None, x0: Array | None, deadline: Deadline
+    relaxation: Relaxation,
+    warm: Iterate | None,
+    bound: float | None,
+    x0: Array | None,
+    deadline: Deadline,
+    *,
+    barrier: bool,
 ) -> Iterator[Run]:
     """Yield runs from x0 if there is one, else from the relaxation and from the origin; then restarts."""
     problem, units = relaxation.problem, relaxation.units
@@ -73,20 +85,20 @@ def tuned_runs(
             ceiling = problem.objective(x0) + TIGHT * relaxation.cost_unit if problem._is_feasible(x0) else np.inf
             for factor in STIFFENING:
                 start = _interior(relaxation, x0 + NUDGE / factor * units * rng.uniform(-1, 1, len(x0)), INSET / factor)
-                loop = _FinishedLoop(relaxation, deadline)
+                loop = _FinishedLoop(relaxation, deadline, barrier)
                 yield loop.from_point(start, LOCAL_PENALTY * factor, LOCAL_WEIGHT / factor)
                 if ceiling == np.inf or any(problem.objective(x) <= ceiling for x in found):
                     break
             if found:
                 return
         if warm is not None:
-            yield _FinishedLoop(relaxation, deadline).from_relaxation(warm)
-        yield _FinishedLoop(relaxation, deadline, repeats).from_point(near(centre, NUDGE))
+            yield _FinishedLoop(relaxation, deadline, barrier).from_relaxation(warm)
+        yield _FinishedLoop(relaxation, deadline, barrier, repeats).from_point(near(centre, NUDGE))
         for restart in range(RESTARTS):
             if found or not relaxation.program.liftings:
                 return
             start = near(centre, 2.0 ** (restart // 2))
-            yield _FinishedLoop(relaxation, deadline).from_point(start, COLD_PENALTY * 10 ** (restart % 4))
+            yield _FinishedLoop(relaxation, deadline, barrier).from_point(start, COLD_PENALTY * 10 ** (restart % 4))
 
     for run in starts():
         yield run

@@ -69,6 +69,7 @@ def formulate(
     "hermite" minimises lambda subject to ``lambda I + S(K) >= 0``; the loop is stable wherever lambda < 0.
     "lyapunov" minimises the shift a in ``(A + BKC - aI)'P + P(A + BKC - aI) <= 0``, for a P within a factor 10 of
     one that suits `initial`. `stabilize` solves a run of these, each centred on the last one's gain.
+    To take the Lyapunov form to convergence in one solve, use ``method="auto"``.
 
     Examples
     --------
