@@ -95,10 +95,9 @@ class Search:
             return True
         if self.starts is not None:
             return False
-        origin = self.task.stages[-1].origin
-        helped = next((i for i, value in enumerate(values) if _agreeing([value], best.value, origin)), 0)
+        helped = next((i for i, value in enumerate(values) if _agreeing([value], best.value, last.origin)), 0)
         # A start near the leader often returns to it, so only the independent starts count as a second opinion.
-        agreeing = _agreeing(values[::2], best.value, origin)
+        agreeing = _agreeing(values[::2], best.value, last.origin)
         return agreeing >= AGREEING_STARTS or count - helped > IDLE_STARTS or count >= MOST_OPTIMISING_STARTS
 
 
