@@ -1,1 +1,1 @@
-"""What a closed loop achieves: poles, norms, and their gradients in K."""
+"""What a closed loop achieves: its poles and norms."""

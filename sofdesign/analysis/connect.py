@@ -1,14 +1,12 @@
 """Closed loops as python-control systems. Importing that library is slow, so it happens on first use."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
 
+from .._base import Array, require_memory
 from ..plant.loop import Loop
 from ..plant.plant import Plant, dense
-from ..solver.common import Array, require_memory
 
 StateSpace = Any
 

@@ -1,14 +1,12 @@
 """The H-infinity norm of a stable system: a level-set iteration, and a frequency sweep to check it."""
 
-from __future__ import annotations
-
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.linalg import lapack
 
-from ..solver.common import Array
+from .._base import Array
 from .spectrum import eigenvalues
 
 # Each level is set this far above the best peak so far; it is the relative accuracy of the norm.
@@ -52,8 +50,7 @@ def largest_singular_values(matrices: Array) -> Array:
     """Return the 2-norm of each matrix in a stack."""
     rows, columns = matrices.shape[1:]
     if min(rows, columns) == 1:
-        values: Array = np.sqrt((matrices.real**2 + matrices.imag**2).sum(axis=(1, 2)))
-        return values
+        return cast(Array, np.sqrt((matrices.real**2 + matrices.imag**2).sum(axis=(1, 2))))
     adjoints = matrices.conj().swapaxes(1, 2)
     return np.sqrt(np.linalg.eigvalsh(matrices @ adjoints if rows < columns else adjoints @ matrices)[:, -1])
 
@@ -126,14 +123,12 @@ def _pencil_values(A: Array, B: Array, C: Array, D: Array) -> Array:
     M[w, p], M[w, w], M[w, z], M[z, x], M[z, w], M[z, z] = B.T, -np.eye(nw), D.T, C, D, -np.eye(nz)
     real, imaginary, scale = lapack.dggev(M, np.diag(np.arange(len(M)) < 2 * n), compute_vl=0, compute_vr=0)[:3]
     finite = np.abs(scale) > 1e-14
-    values: Array = (real + 1j * imaginary)[finite] / scale[finite]
-    return values
+    return cast(Array, (real + 1j * imaginary)[finite] / scale[finite])
 
 
 def _imaginary(values: Array) -> Array:
     heights, noise = values.imag, 1e-10 * np.abs(values).max(initial=0)
-    crossings: Array = np.sort(heights[(heights > 0) & (np.abs(values.real) <= AXIS_TOLERANCE * heights + noise)])
-    return crossings
+    return np.sort(heights[(heights > 0) & (np.abs(values.real) <= AXIS_TOLERANCE * heights + noise)])
 
 
 class Modal:

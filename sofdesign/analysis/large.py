@@ -5,20 +5,17 @@ those found could lie: a box that holds the whole spectrum, less the part that i
 shift-and-invert Arnoldi run from a random vector has either found the poles or seen that there are none.
 """
 
-from __future__ import annotations
-
 import heapq
 import itertools
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse
+import scipy
 
+from .._base import Array, Deadline
 from ..plant.loop import return_inverse
 from ..plant.plant import Plant, dense
 from ..plant.sparse import Resolvent, arnoldi, balanced, stays_sparse
-from ..solver.common import Array, Deadline
 from .region import Disc, HalfPlane
 
 # A disc reaches this share of the way to the nearest pole that has not converged. A pole inside it would have

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import cmath
 import math
-import numbers
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..solver.common import Array
+from .._base import Array, real_number
 
 
 @dataclass(frozen=True)
@@ -40,9 +39,7 @@ class Region:
             value = getattr(self, name)
             if value is None or (name == "max_frequency" and value == math.inf):
                 object.__setattr__(self, name, None if name == "max_frequency" else 0.0)
-            elif isinstance(value, bool) or not isinstance(value, numbers.Real):
-                raise TypeError(f"{name} must be a number, not {value!r}")
-            elif not 0 <= float(value) < math.inf:
+            elif not 0 <= real_number(name, value) < math.inf:
                 raise ValueError(f"{name} must be finite and not negative, not {value}")
             else:
                 object.__setattr__(self, name, float(value))
@@ -90,8 +87,7 @@ class Disc:
     centre: float = 0.0
 
     def excess(self, poles: Array) -> Array:
-        excess: Array = np.abs(poles - self.centre) - self.offset
-        return excess
+        return np.abs(poles - self.centre) - self.offset
 
     def slope(self, pole: complex) -> complex:
         return cmath.rect(1, -cmath.phase(pole - self.centre))
@@ -111,8 +107,7 @@ class Spiral:
     pitch: float
 
     def excess(self, poles: Array) -> Array:
-        excess: Array = np.abs(poles) - np.exp(-self.pitch * np.abs(np.angle(poles)))
-        return excess
+        return np.abs(poles) - np.exp(-self.pitch * np.abs(np.angle(poles)))
 
     def slope(self, pole: complex) -> complex:
         angle = cmath.phase(pole)
@@ -158,3 +153,7 @@ def edges(region: Region, dt: float) -> list[Edge]:
     if region.max_frequency is not None:
         found.append(LogDisc(region.max_frequency * dt) if dt else Disc(region.max_frequency))
     return found
+
+
+def abscissa(poles: Array, dt: float) -> float:
+    return float((np.abs(poles) if dt else poles.real).max())

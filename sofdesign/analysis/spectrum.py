@@ -1,15 +1,14 @@
 """Eigenvalues, Schur forms and Lyapunov equations of small dense matrices, with little call overhead."""
 
-from __future__ import annotations
-
 import cmath
 import math
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 from scipy.linalg import lapack
 
-from ..solver.common import Array
+from .._base import Array
 from .region import Disc, HalfPlane
 
 # Newton's method on the shift stops at this error in log(trace); its last step squares what is left.
@@ -25,8 +24,7 @@ def eigenvalues(A: Array) -> Array:
     _require(0, A)
     real, imaginary, _, _, info = lapack.dgeev(A, compute_vl=0, compute_vr=0, lwork=40 * len(A))
     _require(info, real)
-    values: Array = real + 1j * imaginary
-    return values
+    return cast(Array, real + 1j * imaginary)
 
 
 class Modes:
@@ -45,8 +43,7 @@ class Modes:
             first, unit = (i, 1j) if sign > 0 else (i - 1, -1j)
             left = self._left[:, first] - unit * self._left[:, first + 1]
             right = self._right[:, first] + unit * self._right[:, first + 1]
-        derivative: Array = left.dot(B)[:, None] * (C.dot(right) / left.dot(right))
-        return derivative
+        return cast(Array, left.dot(B)[:, None] * (C.dot(right) / left.dot(right)))
 
 
 class Schur:

@@ -1,9 +1,6 @@
 """Run a benchmark, or resume one."""
 
-from __future__ import annotations
-
 import itertools
-import numbers
 import os
 from collections.abc import Iterable
 from contextlib import closing
@@ -12,8 +9,9 @@ from typing import Any
 
 from tqdm import tqdm
 
+from .._base import real_number, whole_number
 from ..compleib._store import natural
-from ..plant.atomic import write_atomically
+from ..files.atomic import write_atomically
 from . import backends, records, report, scores, suite, tables
 from .pool import Case
 from .records import JOURNAL, METHODS, OBJECTIVES, Journal, Record
@@ -72,9 +70,9 @@ def bench(
         A run that fails, overruns or crashes has a record too, whose "status" and "message" say so.
     """
     goals, ways = _choices("objectives", objectives, OBJECTIVES), _choices("methods", methods, METHODS)
-    numbered = list(dict.fromkeys(_whole("seeds", seed, 0) for seed in _some("seeds", seeds)))
+    numbered = list(dict.fromkeys(whole_number("seeds", seed, 0) for seed in _some("seeds", seeds)))
     for name, size in (("min_states", min_states), ("max_states", max_states)):
-        _whole(name, 1 if size is None else size, 1)
+        whole_number(name, 1 if size is None else size, 1)
     _check_running(time_limit, n_jobs, scheduler)
     others = {} if compare is None else scores.read(Path(compare).expanduser())
     kinds = [str(family) for family in _listed(families)]
@@ -107,20 +105,10 @@ def _choices(name: str, value: object, allowed: tuple[str, ...]) -> list[str]:
     return list(dict.fromkeys(items))
 
 
-def _whole(name: str, value: object, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} takes whole numbers, not {value!r}")
-    if value < least:
-        raise ValueError(f"{name} must be at least {least}, not {value}")
-    return int(value)
-
-
 def _check_running(time_limit: float, n_jobs: int, scheduler: object) -> None:
-    if isinstance(time_limit, bool) or not isinstance(time_limit, numbers.Real):
-        raise TypeError(f"time_limit must be a number of seconds, not {time_limit!r}")
-    if not 0 < time_limit <= MAX_TIME_LIMIT:
+    if not 0 < real_number("time_limit", time_limit, "a number of seconds") <= MAX_TIME_LIMIT:
         raise ValueError(f"time_limit must be above 0 and at most {MAX_TIME_LIMIT} seconds, not {time_limit}")
-    _whole("n_jobs", 1 if n_jobs == -1 else n_jobs, 1)
+    whole_number("n_jobs", 1 if n_jobs == -1 else n_jobs, 1)
     if scheduler is not None and not (isinstance(scheduler, str) and scheduler.strip()):
         raise ValueError(f"scheduler must be an address such as tcp://127.0.0.1:8786, not {scheduler!r}")
     if scheduler is not None and n_jobs != 1:

@@ -1,7 +1,5 @@
 """Spread runs over this machine through joblib, or over a Dask cluster. Results come in the order that they end."""
 
-from __future__ import annotations
-
 import uuid
 import warnings
 from collections.abc import Generator

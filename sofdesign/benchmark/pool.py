@@ -1,7 +1,5 @@
 """Keep each run in a process that can be stopped, so that a hang or a crash costs only that run."""
 
-from __future__ import annotations
-
 import json
 import os
 import pickle

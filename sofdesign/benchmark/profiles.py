@@ -1,7 +1,5 @@
 """Performance profiles (Dolan and More, 2002), drawn as inline SVG."""
 
-from __future__ import annotations
-
 import math
 from html import escape
 

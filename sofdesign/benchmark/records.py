@@ -1,7 +1,5 @@
 """The saved results: one JSON object on each line, appended as each run ends."""
 
-from __future__ import annotations
-
 import json
 import os
 import sys

@@ -1,7 +1,5 @@
 """The HTML report: one file, with no scripts and nothing to fetch."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from collections.abc import Iterable

@@ -1,7 +1,5 @@
 """Reduce runs and reference values to one score for each objective, contender and plant."""
 
-from __future__ import annotations
-
 import csv
 import math
 import statistics

@@ -1,7 +1,5 @@
 """Choose the plants of a benchmark."""
 
-from __future__ import annotations
-
 import fnmatch
 import hashlib
 import os
@@ -11,12 +9,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-import scipy.sparse
+import scipy
 
-from .. import compleib, models
+from ..compleib import names as compleib_names
 from ..compleib._store import catalogue, natural
+from ..files import load_plant
 from ..models._lookup import named_plant
-from ..plant.files import load_plant
+from ..models._lookup import names as model_names
 from ..plant.plant import MATRIX_NAMES, Plant, as_plant
 
 PLANT_SUFFIXES = (".json", ".m", ".mat", ".npz")  # other files in a folder, such as notes, are passed over
@@ -50,18 +49,18 @@ def select(plants: list[object], families: list[str], min_states: int | None, ma
 
 
 def _at_hand() -> list[str]:
-    return [*models.names(), *compleib.names()]
+    return [*model_names(), *compleib_names()]
 
 
 def _family(family: str) -> list[str]:
     key, known = family.strip().lower(), catalogue()
     if key in ("built-in", "compleib"):
-        return models.names() if key == "built-in" else compleib.names()
+        return model_names() if key == "built-in" else compleib_names()
     members = [name for name, row in known.items() if key in (row["family"].lower(), _prefix(name))]
     if not members:
         choices = ", ".join(dict.fromkeys(row["family"] for row in known.values()))
         raise ValueError(f"there is no family {family!r}; give a prefix such as AC, or built-in, compleib, {choices}")
-    installed = compleib.names()
+    installed = compleib_names()
     # With none installed, loading the first one explains how to get them.
     return [name for name in members if name in installed] or members[:1]
 

@@ -1,7 +1,5 @@
 """The process that runs designs: pickled requests come in on standard input, and lines of JSON go out."""
 
-from __future__ import annotations
-
 import faulthandler
 import importlib.metadata
 import json
@@ -15,8 +13,7 @@ import threading
 import time
 from typing import Any
 
-import sofdesign as sof
-
+from .._version import __version__
 from ..synthesis import api
 
 _PACKAGES = ("numpy", "scipy", "clarabel")  # those whose arithmetic decides a result
@@ -60,7 +57,7 @@ def _listen(requests: queue.SimpleQueue[Any]) -> None:
 def main() -> None:
     answers = os.fdopen(os.dup(1), "w", buffering=1)
     os.dup2(2, 1)  # whatever a library prints must not mix with the answers
-    versions = {"sofdesign": sof.__version__, "python": platform.python_version()}
+    versions = {"sofdesign": __version__, "python": platform.python_version()}
     versions |= {package: importlib.metadata.version(package) for package in _PACKAGES}
     print("\n" + json.dumps({"versions": versions}), file=answers)
     requests: queue.SimpleQueue[Any] = queue.SimpleQueue()

@@ -1,7 +1,5 @@
 """Rewrite convex atoms as cones, by CVXPY's own rules, with the products hidden from those rules."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import cvxpy

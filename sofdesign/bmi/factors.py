@@ -1,13 +1,11 @@
 """Find matrices U(x) and V(x), both linear in x, whose product is the quadratic part of a matrix expression."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
 
-from ..solver.common import Array
-from ..solver.program import RANK_TOLERANCE
+from .._base import Array
+from ..solver.conic.program import RANK_TOLERANCE
 from .polynomials import Expander, Polynomial, degree, kind
 
 # The coefficients of U and V, with shapes (n, rows, r) and (n, r, columns).

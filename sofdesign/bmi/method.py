@@ -1,16 +1,14 @@
 """The solve method: translate, solve, check the point on the user's own constraints, and report as CVXPY does."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution as CvxpySolution
 
+from .._base import Deadline
 from ..solver import Solution, SolverStatus
-from ..solver.branching import branch_and_bound, checked_gap
-from ..solver.common import Deadline
+from ..solver.branching.tree import branch_and_bound, checked_gap
 from .conic import cp
 from .search import solve_locally, starting_point
 from .translation import Translation

@@ -1,7 +1,5 @@
 """Expand a CVXPY expression as a polynomial of degree at most two, by evaluating its atoms on coefficients."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from itertools import product
 from typing import Any
@@ -10,7 +8,7 @@ import numpy as np
 from cvxpy import Variable
 from cvxpy.atoms.affine.affine_atom import AffAtom
 
-from ..solver.common import Array, real_array
+from .._base import Array, real_array
 from .unknowns import Unknowns
 
 # Coefficients by monomial, which is a sorted tuple of unknowns. The constant term, (), is always there.

@@ -1,15 +1,13 @@
 """The local search on a translated problem: where it starts, and what it tries if it finds nothing."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from .._base import Array, Deadline
 from ..solver import MatrixInequality, QMIProblem, Solution, SolverStatus, TooLargeError, solve
-from ..solver.common import Array, Deadline
-from ..solver.incumbent import completed
+from ..solver.branching.incumbent import completed
 from ..solver.products import has_products, product_graph
 from ..solver.units import working_units
 from .translation import Translation

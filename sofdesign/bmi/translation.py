@@ -1,17 +1,15 @@
 """Translate a CVXPY problem to a QMIProblem."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from .._base import Array, require_memory
 from ..solver import ConicConstraint, FactoredInequality, MatrixInequality, QMIProblem
-from ..solver.common import Array, require_memory
+from ..solver.branching.tightening import with_implied_bounds
+from ..solver.lifting.relaxation import product_variables
 from ..solver.problem import ConeName
-from ..solver.relaxation import product_variables
-from ..solver.tightening import with_implied_bounds
 from .conic import conic_constraints, conic_objective
 from .factors import symmetric_factors
 from .polynomials import Expander, Polynomial, degree, kind

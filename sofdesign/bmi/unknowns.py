@@ -1,13 +1,11 @@
 """Number the free entries of CVXPY variables, and carry values to and from that vector."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from ..solver.common import Array, real_array, require_memory
+from .._base import Array, real_array, require_memory
 
 _UNSUPPORTED = ("boolean", "integer", "complex", "imag", "hermitian")
 _SYMMETRIC = ("symmetric", "PSD", "NSD")

@@ -1,7 +1,5 @@
 """The ``sofdesign`` command. Each subcommand imports the numerics only when it runs."""
 
-from __future__ import annotations
-
 import argparse
 import re
 import sys

@@ -5,10 +5,8 @@ from __future__ import annotations
 import argparse
 import os
 import re
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from .. import Plant, Region
+import sofdesign as sof
 
 
 def add_region(parser: argparse.ArgumentParser) -> None:
@@ -18,22 +16,19 @@ def add_region(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--max-frequency", type=float, metavar="SPEED", help="no pole is faster than this, in rad/s")
 
 
-def region(arguments: argparse.Namespace) -> Region | None:
-    from .. import Region
-
+def region(arguments: argparse.Namespace) -> sof.Region | None:
     values = (arguments.decay, arguments.damping, arguments.max_frequency)
-    return None if values == (None, None, None) else Region(*values)
+    return None if values == (None, None, None) else sof.Region(*values)
 
 
-def plant(name: str) -> Plant:
+def plant(name: str) -> sof.Plant:
     """Read a model name, a file or a folder. A model wins over a file of the same name, which ./NAME reaches."""
-    from .. import compleib, load_plant, models
     from ..models._lookup import named_plant
 
     word = name.strip().partition(":")[0]  # a model's parameters follow a colon
-    is_model = word.lower() in models.names() or word.upper() in compleib.names()
+    is_model = word.lower() in sof.models.names() or word.upper() in sof.compleib.names()
     is_path = os.path.exists(name) or re.search(r"[./\\]", name)
-    return load_plant(name) if is_path and not is_model else named_plant(name)
+    return sof.load_plant(name) if is_path and not is_model else named_plant(name)
 
 
 def matrix(flag: str, text: str) -> list[list[float]]:

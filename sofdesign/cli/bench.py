@@ -8,8 +8,6 @@ examples:
 exit status: 0 once every run has a record, whatever it says; 2 for bad input
 """
 
-from __future__ import annotations
-
 import argparse
 import sys
 from collections import Counter

@@ -15,16 +15,16 @@ import sys
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import sofdesign as sof
+
+from ..results.design import Design
 from . import arguments as shared
 from .output import EXIT_STATUS, PICTURE_TYPES, check_target, print_json, save_picture
 
-if TYPE_CHECKING:
-    from .. import Design, Plant
-
 OBJECTIVES = ("stabilize", "abscissa", "h2", "hinf", "lq", "stability-radius")
-PICTURES: dict[str, tuple[Callable[[Design], Any], str]] = {
+PICTURES: dict[str, tuple[Callable[[sof.Design], Any], str]] = {
     "--plot": (lambda design: design.plot_poles(), "the poles"),
     "--plot-paths": (lambda design: design.plot_poles(paths=True), "the poles, with their paths during the search"),
     "--plot-gains": (lambda design: design.plot_gain_plane(), "the stabilising set of two free gains"),
@@ -85,9 +85,7 @@ def run(arguments: argparse.Namespace) -> int:
     return EXIT_STATUS[design.status]
 
 
-def _design(arguments: argparse.Namespace) -> Design:
-    import sofdesign as sof
-
+def _design(arguments: argparse.Namespace) -> sof.Design:
     plants = [shared.plant(name) for name in arguments.plant]
     goals = dict(zip(OBJECTIVES[1:], (sof.Abscissa, sof.H2, sof.Hinf, sof.LQ, sof.StabilityRadius), strict=True))
     bound: Any = None if arguments.gain_bound is None else shared.matrix("--gain-bound", arguments.gain_bound)
@@ -109,9 +107,7 @@ def _design(arguments: argparse.Namespace) -> Design:
     )
 
 
-def _structure(text: str | None, plant: Plant, order: int) -> Any:
-    from .. import PID
-
+def _structure(text: str | None, plant: sof.Plant, order: int) -> Any:
     if text is None:
         return None
     name = text.strip().lower()
@@ -119,7 +115,7 @@ def _structure(text: str | None, plant: Plant, order: int) -> Any:
         if order or plant.nu != plant.ny:
             raise ValueError("--structure diagonal needs a square static gain; give the pattern as rows instead")
         return [[float("nan") if i == j else 0.0 for j in range(plant.ny)] for i in range(plant.nu)]
-    return {"pid": PID(), "pi": PID(Kd=0), "pd": PID(Ki=0)}.get(name) or shared.matrix("--structure", text)
+    return {"pid": sof.PID(), "pi": sof.PID(Kd=0), "pd": sof.PID(Ki=0)}.get(name) or shared.matrix("--structure", text)
 
 
 def _record(design: Design) -> dict[str, Any]:

@@ -6,14 +6,14 @@ examples:
   sofdesign models import COMPlib_r1_1.zip
 """
 
-from __future__ import annotations
-
 import argparse
 import os
 import sys
 import textwrap
 from pathlib import Path
 from typing import Any
+
+import sofdesign as sof
 
 from .output import print_json
 
@@ -42,15 +42,14 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _rows() -> list[dict[str, Any]]:
-    from .. import compleib, models
     from ..compleib._store import catalogue
 
     rows = []
-    for name in models.names():
-        plant = models.load(name)
+    for name in sof.models.names():
+        plant = sof.models.load(name)
         sizes = {size: getattr(plant, size) for size in _SIZES}
         rows.append({"name": name, "collection": "built-in", "family": "built-in", **sizes, "installed": True})
-    installed, known = compleib.names(), catalogue()
+    installed, known = sof.compleib.names(), catalogue()
     for name in dict.fromkeys([*known, *installed]):
         entry = known.get(name, {})
         sizes = {size: int(entry[size]) if entry.get(size) else None for size in _SIZES}

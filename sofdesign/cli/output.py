@@ -1,7 +1,5 @@
 """Exit statuses, JSON and picture files, shared by the commands."""
 
-from __future__ import annotations
-
 import json
 import math
 from collections.abc import Callable

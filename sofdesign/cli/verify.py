@@ -8,9 +8,9 @@ examples:
 exit status: 0 if the check passes, 1 if it fails, 2 for bad input
 """
 
-from __future__ import annotations
-
 import argparse
+
+import sofdesign as sof
 
 from . import arguments as shared
 from .output import print_json
@@ -26,17 +26,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from .. import load_design, verify
-
     region = shared.region(arguments)
     if arguments.gain is None:
         if len(arguments.plant) > 1 or not arguments.plant[0].lower().endswith(".json"):
             raise ValueError("give the gain to check with --gain, or one saved design, such as design.json")
-        report = verify(load_design(arguments.plant[0]), region=region)
+        report = sof.verify(sof.load_design(arguments.plant[0]), region=region)
     else:
         saved = arguments.gain.lower().endswith(".json")
-        gain = load_design(arguments.gain) if saved else shared.matrix("--gain", arguments.gain)
-        report = verify([shared.plant(name) for name in arguments.plant], gain, region=region)
+        gain = sof.load_design(arguments.gain) if saved else shared.matrix("--gain", arguments.gain)
+        report = sof.verify([shared.plant(name) for name in arguments.plant], gain, region=region)
     if arguments.json:
         fields = {name: value for name, value in vars(report).items() if not name.startswith("_")}
         print_json(fields | {"certificate": report.certificate and report.certificate.kind})

@@ -5,12 +5,10 @@ the environment variable ``SOFDESIGN_COMPLEIB`` is set, from that folder, which 
 ``large/NAME.mat``.
 """
 
-from __future__ import annotations
-
 import difflib
 import os
 
-from ..plant.files import read_matrices
+from ..files import read_matrices
 from ..plant.plant import Plant
 from . import _store
 

@@ -1,7 +1,5 @@
 """Unpack a zip file that may be damaged or hostile."""
 
-from __future__ import annotations
-
 import shutil
 import zipfile
 import zlib

@@ -1,7 +1,5 @@
 """Run our export script on a COMPleib release, under Octave or MATLAB."""
 
-from __future__ import annotations
-
 import os
 import shutil
 import subprocess

@@ -1,7 +1,5 @@
 """Store a user's copy of COMPleib in their data folder."""
 
-from __future__ import annotations
-
 import os
 import shutil
 import tempfile
@@ -12,11 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
-import scipy.sparse
+import scipy
 from tqdm import tqdm
 
-from ..plant.files import read_matrices
+from ..files import read_matrices
 from ..plant.plant import Plant, dense
 from . import _archive, _export, _store
 

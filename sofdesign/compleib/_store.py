@@ -1,7 +1,5 @@
 """Where COMPleib's catalogue and plants are kept."""
 
-from __future__ import annotations
-
 import csv
 import os
 import re

@@ -4,14 +4,13 @@ An affine matrix is an array whose first axis holds the constant, then one coeff
 Each goal numbers its variables locally: the gain's step, then the level's step, then its own.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from .._base import Array
 from ..solver import FactoredInequality, MatrixInequality, QMIProblem
-from ..solver.common import Array, symmetric_basis
+from ..solver.conic.packing import symmetric_basis
 
 # A round may shrink or stretch each Lyapunov matrix, which starts as I, to within these factors.
 TRUST = (0.1, 10.0)

@@ -4,15 +4,13 @@ It is quadratic in the polynomial, and the polynomial is affine in a gain confin
 See Henrion, Lofberg, Kocvara and Stingl, "Solving polynomial static output feedback problems with PENBMI" (2005).
 """
 
-from __future__ import annotations
-
 import numpy as np
 
+from .._base import Array
 from ..analysis.region import Disc, HalfPlane
 from ..analysis.spectrum import eigenvalues
 from ..plant.loop import Loop
 from ..solver import MatrixInequality
-from ..solver.common import Array
 from .lyapunov import CONDITION_LIMIT
 
 # Polynomial coefficients of more states than this have lost too many digits to be of use.

@@ -1,13 +1,11 @@
 """The re-centred Lyapunov BMIs: poles in a half-plane, which may be turned, or in a disc."""
 
-from __future__ import annotations
-
 import numpy as np
 
+from .._base import Array
 from ..analysis.region import Disc, HalfPlane
 from ..analysis.spectrum import Schur, smoothed_excess
 from ..plant.loop import Loop
-from ..solver.common import Array
 from .affine import Level, Piece, adjoint, triangular
 
 # Eigenvalues of a Lyapunov matrix below this share of its largest are rounding, and are raised to it.

@@ -1,15 +1,13 @@
 """Plants that come at any size, with sparse matrices."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
-import scipy.sparse
+import scipy
 
+from .._base import whole_number
 from ..plant.plant import Matrix, Plant
-from . import _checks
-from ._channel import regulator
+from ._parts import not_negative, positive, regulator
 
 Patch = tuple[float, float, float, float]  # left, right, bottom and top, on the unit square
 _HEATERS = ((0.2, 0.4, 0.2, 0.5), (0.6, 0.8, 0.5, 0.8))
@@ -52,9 +50,9 @@ def heat_flow(n: int = 100, *, diffusivity: float = 0.1, reaction: float = 2.5) 
     >>> heat_flow(4000).nx
     3969
     """
-    side = round(math.sqrt(_checks.size(n, 4)))
-    _checks.positive(diffusivity=diffusivity)
-    _checks.not_negative(reaction=reaction)
+    side = round(math.sqrt(whole_number("n", n, 4)))
+    positive(diffusivity=diffusivity)
+    not_negative(reaction=reaction)
     centre = np.full(side, -2.0)
     centre[[0, -1]] = -3  # the edge is half a cell away
     line = scipy.sparse.diags_array([np.ones(side - 1), centre, np.ones(side - 1)], offsets=(-1, 0, 1))
@@ -90,9 +88,9 @@ def flexible_beam(
     damping : float
         The damping ratio of every mode.
     """
-    modes = _checks.size(n, 2) // 2
-    _checks.positive(length=length, rigidity=rigidity, density=density)
-    _checks.not_negative(damping=damping)
+    modes = whole_number("n", n, 2) // 2
+    positive(length=length, rigidity=rigidity, density=density)
+    not_negative(damping=damping)
     waves, zero = np.pi * np.arange(1, modes + 1), np.zeros(modes)
     frequency = (waves / length) ** 2 * math.sqrt(rigidity / density)
     actuator, load, middle = math.sqrt(2 / (density * length)) * np.sin(np.outer((0.37, 0.7, 0.5), waves))
@@ -121,9 +119,9 @@ def mass_chain(n: int = 8, *, mass: float = 1.0, stiffness: float = 1.0, damping
     mass, stiffness, damping : float
         Of each link, in kg, N/m and N s/m.
     """
-    count = _checks.size(n, 2) // 2
-    _checks.positive(mass=mass, stiffness=stiffness)
-    _checks.not_negative(damping=damping)
+    count = whole_number("n", n, 2) // 2
+    positive(mass=mass, stiffness=stiffness)
+    not_negative(damping=damping)
     identity, zero = scipy.sparse.eye_array(count), np.zeros(count)
     stretch = identity - scipy.sparse.eye_array(count, k=-1)
     coupling = -(stretch.T @ stretch) / mass

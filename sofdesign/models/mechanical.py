@@ -1,12 +1,9 @@
 """Mechanical and electromechanical plants, linearised about an equilibrium, in SI units."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..plant.plant import Plant
-from ._channel import regulator
-from ._checks import not_negative, positive
+from ._parts import not_negative, positive, regulator
 
 GRAVITY = 9.81  # m/s^2
 

@@ -1,12 +1,9 @@
 """Process plants, linearised about a steady state."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..plant.plant import Plant
-from ._channel import regulator
-from ._checks import not_negative, positive
+from ._parts import not_negative, positive, regulator
 
 
 def coupled_tanks(*, area: float = 1.0, flow: float = 0.5, level1: float = 2.0, level2: float = 1.0) -> Plant:

@@ -1,1 +1,1 @@
-"""Plants, their scaling, and the structure of a controller for them."""
+"""Plants, their units and reduced models, and controller structures."""

@@ -1,13 +1,11 @@
 """A dense plant with the controller's states appended, so that every controller is a static gain."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy
 
-from ..solver.common import Array
+from .._base import Array
 from .plant import Plant, dense
 
 # A loop is ill-posed when det(I - K D) has cancelled to this share of its terms.
@@ -43,7 +41,7 @@ class Loop(NamedTuple):
     discrete: bool
 
     @classmethod
-    def of(cls, plant: Plant, order: int = 0, *, channel: bool = True) -> Loop:
+    def of(cls, plant: Plant, order: int = 0, *, channel: bool = True) -> "Loop":
         """Return the loop that ``K = [[Ac, Bc], [Cc, Dc]]`` closes. The controller's states come first."""
         nx, nu, ny, one = plant.nx, plant.nu, plant.ny, np.eye(order)
         B1, C1, D11, D12, D21 = (
@@ -57,7 +55,7 @@ class Loop(NamedTuple):
         A, feedthrough = np.pad(dense(plant.A), (order, 0)), np.pad(D, (order, 0)) if D.any() else None
         return cls(A, B, C, feedthrough, B1, C1, D11, D12, D21, bool(plant.dt))
 
-    def bare(self, order: int) -> Loop:
+    def bare(self, order: int) -> "Loop":
         """Drop the controller's states again."""
         A, B, C, D, B1, C1, D11, D12, D21, discrete = self
         k = slice(order, None)
@@ -65,7 +63,7 @@ class Loop(NamedTuple):
             A[k, k], B[k, k], C[k, k], D if D is None else D[k, k], B1[k], C1[:, k], D11, D12[:, k], D21[k], discrete
         )
 
-    def closed(self, K: Array) -> Loop:
+    def closed(self, K: Array) -> "Loop":
         """Close the loop with K. The result's u and y are those that a further gain, added to K, would see."""
         A, B, C, D, B1, C1, D11, D12, D21, discrete = self
         KC, KD21, feed, B_in, D12_in = K.dot(C), K.dot(D21), D, B, D12
@@ -77,13 +75,13 @@ class Loop(NamedTuple):
             B1, C1, D11 = B1 + B_in.dot(KD21), C1 + D12_in.dot(KC), D11 + D12_in.dot(KD21)
         return Loop(A + B_in.dot(KC), B_in, C, feed, B1, C1, D11, D12_in, D21, discrete)
 
-    def transformed(self, T: Array, inverse: Array) -> Loop:
+    def transformed(self, T: Array, inverse: Array) -> "Loop":
         """Change to the state T x."""
         return self._replace(
             A=T @ self.A @ inverse, B=T @ self.B, B1=T @ self.B1, C=self.C @ inverse, C1=self.C1 @ inverse
         )
 
-    def scaled(self, units: Array) -> Loop:
+    def scaled(self, units: Array) -> "Loop":
         """Measure the states in these units."""
         down = 1 / units[:, None]
         return self._replace(

@@ -1,16 +1,14 @@
 """The plant, checked once at entry."""
 
-from __future__ import annotations
-
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
-import scipy.sparse
+import scipy
 
-from ..solver.common import Array, real_array
+from .._base import Array, real_array
 from .realisation import state_space
 
 Matrix = Any  # a dense array or a scipy.sparse array
@@ -21,8 +19,7 @@ _MEANINGS = {"x": "state", "u": "control", "y": "measurement", "w": "disturbance
 
 
 def dense(matrix: Matrix) -> Array:
-    array: Array = matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
-    return array
+    return cast(Array, matrix.toarray() if scipy.sparse.issparse(matrix) else matrix)
 
 
 class Plant:
@@ -91,7 +88,7 @@ class Plant:
                 raise ValueError(f'labels[{signal!r}] must name each entry of one of "u", "y", "w" and "z"')
 
     @classmethod
-    def from_system(cls, sys: Any, nmeas: int | None = None, ncon: int | None = None) -> Plant:
+    def from_system(cls, sys: Any, nmeas: int | None = None, ncon: int | None = None) -> "Plant":
         """Make a plant from a python-control state-space system or transfer function.
 
         The last `nmeas` outputs are y and the last `ncon` inputs are u, as in ``control.hinfsyn``; the others
@@ -115,7 +112,7 @@ class Plant:
         """Return the names of the entries of "u", "y", "w" or "z"."""
         return list(self._labels.get(signal) or (f"{signal}[{i}]" for i in range(getattr(self, f"n{signal}"))))
 
-    def _replace(self, **changes: Any) -> Plant:
+    def _replace(self, **changes: Any) -> "Plant":
         arguments = {key: getattr(self, key) for key in (*MATRIX_NAMES, "dt", "name")}
         arguments["labels"] = {signal: self._labels[signal] for signal in "uy" if signal in self._labels}
         return Plant(**arguments | changes)

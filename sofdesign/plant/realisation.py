@@ -4,16 +4,14 @@ A transfer matrix is realised entry by entry, which repeats every pole that entr
 pole could never be moved, so the copies are removed. A pole that a zero cancels stays, hidden as it is.
 """
 
-from __future__ import annotations
-
 from fractions import Fraction
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
-import scipy.linalg
+import scipy
 from scipy.sparse.csgraph import connected_components
 
-from ..solver.common import Array, real_array
+from .._base import Array, real_array
 
 # Poles this close, relative to their size, are reduced together: rounding splits a sixfold root by 0.2 %.
 CLUSTER_WIDTH = 1e-2
@@ -107,8 +105,7 @@ def _reduced(part: Triple, least: int, whole: Triple, probes: Array) -> Triple:
     """Drop a cluster's copies, but keep the order that one entry has there, and every entry's response."""
 
     def response(A: Array, B: Array, C: Array) -> Array:
-        values: Array = C @ np.linalg.solve(probes[:, None, None] * np.eye(len(A)) - A, B[None])
-        return values
+        return cast(Array, C @ np.linalg.solve(probes[:, None, None] * np.eye(len(A)) - A, B[None]))
 
     sizes = np.abs(response(*whole))
     sizes = np.where(sizes > 0, sizes, sizes.max())

@@ -1,13 +1,11 @@
 """A small model of a large plant, by projection on rational Krylov spaces of B and of C'."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 
 import numpy as np
-import scipy.sparse.linalg
+import scipy
 
-from ..solver.common import Array
+from .._base import Array
 from .plant import Plant, dense
 from .sparse import Resolvent, arnoldi, balanced
 

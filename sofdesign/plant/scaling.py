@@ -1,15 +1,12 @@
 """Natural units for a plant's states, signals and time, so that the user's units do not matter."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse
+import scipy
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from ..solver.common import Array
+from .._base import Array
 from .plant import Matrix
 
 # Poles slower than this share of the plant's fastest dynamics are treated as integrators.
@@ -123,5 +120,4 @@ def _log_least_squares(weights: Array) -> Array:
     laplacian = np.diag(adjacency.sum(axis=1)) - adjacency
     _, labels = connected_components(adjacency, directed=False)
     # Each connected part may be rescaled as a whole; the second term pins its mean.
-    units: Array = np.exp(np.linalg.solve(laplacian + (labels[:, None] == labels), logs.sum(axis=1) - logs.sum(axis=0)))
-    return units
+    return np.exp(np.linalg.solve(laplacian + (labels[:, None] == labels), logs.sum(axis=1) - logs.sum(axis=0)))

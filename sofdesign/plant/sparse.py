@@ -1,15 +1,11 @@
 """Shifted solves with a large matrix, and the Arnoldi process on them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse
-import scipy.sparse.linalg
+import scipy
 
-from ..solver.common import Array
+from .._base import Array
 from .plant import Matrix, Plant
 
 # Above this order a sparse plant's matrices are never made dense.

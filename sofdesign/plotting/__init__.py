@@ -1,1 +1,5 @@
-"""Pictures. matplotlib and python-control load on first use."""
+"""Pictures. Matplotlib is slow to import, so each module loads on first use."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

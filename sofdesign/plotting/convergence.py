@@ -1,19 +1,15 @@
 """The course of an iteration: its objective, lifting gap and penalty."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 
 from ..solver import Solution
 from .style import BLUE, GREEN, ORANGE, PINK, axes, finish
-
-if TYPE_CHECKING:
-    from matplotlib.artist import Artist
-    from matplotlib.axes import Axes
 
 # The value's axis turns logarithmic away from zero when its sizes span more than this ratio.
 LINEAR_SPAN = 30.0

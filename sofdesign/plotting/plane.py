@@ -1,21 +1,16 @@
 """The stabilising set of two free gains."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
 
+from .._base import Array, real_array
 from ..analysis.region import Region
-from ..plant.controller import Controller
 from ..plant.loop import Loop
 from ..plant.plant import Plant
-from ..solver.common import Array, real_array
+from ..plant.structures.controller import Controller
 from .style import BLUE, GREEN, ORANGE, SHADE, axes, finish, patch, titled
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 # The set is sampled on a grid that takes about a second; beyond this order it would be too coarse to read.
 MOST_STATES = 60
@@ -62,7 +57,8 @@ def plot_gain_plane(
         handles += ax.plot(*path[0], "x", color=ORANGE, markersize=11, markeredgewidth=3, label="start")
         handles += ax.plot(*path[-1], "*", color="black", markersize=15, label="result")
     ax.set(xlim=view[0], ylim=view[1])
-    return finish(ax, titled("Stabilising gains", plants), *_names(controller), handles)
+    x_name, y_name = controller.names
+    return finish(ax, titled("Stabilising gains", plants), x_name, y_name, handles)
 
 
 def _view(controller: Controller, path: Array) -> Array:
@@ -78,12 +74,3 @@ def _poles(plant: Plant, gains: Array) -> Array:
     if loop.D is not None:  # the pseudo-inverse passes over a grid point at which the loop is ill posed
         gains = np.linalg.pinv(np.eye(gains.shape[-2]) - gains @ loop.D) @ gains
     return np.array([np.linalg.eigvals(loop.A + loop.B @ row @ loop.C) + 0j for row in gains])
-
-
-def _names(controller: Controller) -> tuple[str, str]:
-    if controller.pid is None:
-        x, y = (f"K[{i}, {j}]" for _, i, j in np.argwhere(controller.directions))
-    else:
-        free = np.isnan(controller.pid._stacked())
-        x, y = (f"K{'pid'[term]}" + f"[{i}, {j}]" * (free[0].size > 1) for term, i, j in np.argwhere(free))
-    return x, y

@@ -1,23 +1,19 @@
 """Poles in the complex plane."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
+import control
 import numpy as np
-import scipy.optimize
+import scipy
+from matplotlib.axes import Axes
 
+from .._base import Array
 from ..analysis.large import open_loop_poles
 from ..analysis.region import Region
 from ..plant.loop import Loop
 from ..plant.plant import Plant
-from ..solver.common import Array
 from .style import BLUE, GREEN, GREY, ORANGE, SHADE, axes, finish, patch, titled
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 # An axis turns logarithmic away from zero when the poles along it span more than this ratio.
 LINEAR_SPAN = 100.0
@@ -35,8 +31,6 @@ def plot_poles(
     ax: Axes | None,
 ) -> Axes:
     """Draw open-loop poles as crosses and closed-loop poles as circles, and their paths through `gains`."""
-    import control
-
     ax, dt = axes(ax), plants[0].dt
     groups = [("open loop", np.concatenate([open_loop_poles(plant) for plant in plants]) + 0j, ORANGE, "x")]
     if closed is not None:

@@ -1,23 +1,19 @@
 """Time and frequency responses of the open and the closed loop, computed by python-control."""
 
-from __future__ import annotations
-
 import itertools
 import math
-from typing import TYPE_CHECKING
 
+import control
 import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 
+from .._base import Array, TooLargeError
 from ..analysis.connect import StateSpace, closed_loop_system
 from ..analysis.hinf import System, bilinear, checked_peak
 from ..plant.plant import Plant
 from ..plant.sparse import MOST_DENSE_STATES
-from ..solver.common import Array, TooLargeError
 from .style import BLUE, GREEN, GREY, ORANGE, PINK, SKY, axes, finish, titled
-
-if TYPE_CHECKING:
-    from matplotlib.artist import Artist
-    from matplotlib.axes import Axes
 
 # The default duration, in time constants of the slowest closed-loop pole.
 SETTLING = 6.0
@@ -38,8 +34,6 @@ def _loops(plant: Plant, K: Array) -> tuple[StateSpace, StateSpace, Array]:
 
 
 def plot_response(plant: Plant, K: Array, channel: int, duration: float | None, ax: Axes | None) -> Axes:
-    import control
-
     opened, closed, poles = _loops(plant, K)
     if channel not in range(closed.ninputs):
         raise ValueError(f"input must be from 0 to {closed.ninputs - 1}, not {channel!r}")
@@ -70,8 +64,6 @@ def plot_response(plant: Plant, K: Array, channel: int, duration: float | None, 
 
 
 def plot_singular_values(plant: Plant, K: Array, ax: Axes | None) -> Axes:
-    import control
-
     opened, closed, poles = _loops(plant, K)
     matrices = closed.A, closed.B, closed.C, closed.D
     norm, frequency = checked_peak(bilinear(*matrices) if plant.dt else System(*matrices))

@@ -1,15 +1,13 @@
 """The look that all pictures share: large type, and colours that colour-blind readers can tell apart."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+
+import matplotlib.pyplot as plt
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.patches import Patch
 
 from ..plant.plant import Plant
-
-if TYPE_CHECKING:
-    from matplotlib.artist import Artist
-    from matplotlib.axes import Axes
 
 # From Okabe and Ito's palette.
 BLUE, ORANGE, GREEN, PINK, SKY, GREY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#666666"
@@ -17,14 +15,10 @@ SHADE = 0.18
 
 
 def axes(ax: Axes | None) -> Axes:
-    import matplotlib.pyplot as plt
-
     return plt.subplots(figsize=(7.5, 5.5), layout="constrained")[1] if ax is None else ax
 
 
 def patch(colour: str, label: str, alpha: float = SHADE) -> Artist:
-    from matplotlib.patches import Patch
-
     return Patch(color=colour, alpha=alpha, label=label)
 
 

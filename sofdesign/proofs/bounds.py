@@ -4,19 +4,18 @@ Let s be a point outside the stable region, and let (p, a) be a left null vector
 every stable closed loop T has ``a T(s) = p B1 + a D11``, whatever the controller; right null vectors on the
 measurement side say the like. The least norm of any T that meets some of these conditions is a lower bound, and a
 feasible point of the dual of the full-order convex problem. The points decide only how tight it is, so they come
+from typing import cast
 from a regularised Hamiltonian; at the exact ones it is the full-order optimum.
 """
 
-from __future__ import annotations
-
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
-import scipy.linalg
+import scipy
 
+from .._base import Array
 from ..plant.loop import Loop
-from ..solver.common import Array
 
 # Added to the Gram matrices, scaled to a unit diagonal. It can only lower the bound, and it keeps rounding errors
 # of relative size 1e-16 from raising it by more than the last share, which is taken off as well.
@@ -159,8 +158,7 @@ def _least_square(gram: Array, values: Array) -> float:
 
 def _whitener(gram: Array) -> Array:
     """Return W with W gram W* = I."""
-    whitener: Array = scipy.linalg.solve_triangular(np.linalg.cholesky(gram), np.eye(len(gram)), lower=True)
-    return whitener
+    return cast(Array, scipy.linalg.solve_triangular(np.linalg.cholesky(gram), np.eye(len(gram)), lower=True))
 
 
 def hinf_bound(loop: Loop, ceiling: float) -> float:

@@ -4,8 +4,6 @@ A polynomial lies between its least and greatest Bernstein coefficient on a box.
 no positive coefficient, no gain in that box is stable. All coefficients are whole numbers, and nothing is rounded.
 """
 
-from __future__ import annotations
-
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -14,7 +12,7 @@ from typing import Any, Literal
 import numpy as np
 from flint import fmpq, fmpz_mpoly_ctx
 
-from ..solver.common import Array, Deadline
+from .._base import Array, Deadline
 from .exact import hurwitz_minors, rational
 from .family import Family
 
@@ -94,8 +92,7 @@ def _bernstein(polynomial: Any, count: int) -> Array:
             [math.comb(i, j) * math.factorial(j) * math.factorial(d - j) for j in range(d + 1)] for i in range(d + 1)
         ]
         array = np.moveaxis(np.tensordot(np.array(change, dtype=object), array, (1, axis)), 0, axis)
-    reduced: Array = array // (math.gcd(*array.ravel()) or 1)
-    return reduced
+    return array // (math.gcd(*array.ravel()) or 1)
 
 
 def _halves(array: Array, axis: int) -> tuple[Array, Array]:

@@ -1,21 +1,19 @@
 """Proof that a given gain stabilises its plants and puts their poles in a region."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import flint
 import numpy as np
-import scipy.linalg
+import scipy
 
+from .._base import Array
 from ..analysis.region import Region
 from ..analysis.spectrum import Schur
 from ..plant.loop import Loop
 from ..plant.plant import Plant
 from ..plant.sparse import MOST_DENSE_STATES, stays_sparse
-from ..solver.common import Array
 from .exact import EDGE_SLACK, MOST_EXACT_STATES, PRECISION, Boundary, ExactLoop, matrix, sharp_roots
 
 # From the strongest kind of check to the weakest.
@@ -133,5 +131,4 @@ def lyapunov_matrix(loop: Loop, K: Array, decay: float = 0.0) -> Array | None:
     definite = np.linalg.eigvalsh(P)[0] > rounding * np.linalg.norm(P)
     if not (definite and np.linalg.eigvalsh((decrease + decrease.T) / 2)[0] > rounding * np.linalg.norm(sizes)):
         return None
-    certificate: Array = P / np.outer(units, units)
-    return certificate
+    return cast(Array, P / np.outer(units, units))

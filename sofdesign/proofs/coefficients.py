@@ -1,13 +1,12 @@
 """A stable polynomial has coefficients of one sign. Find a weighted sum of them that no gain makes positive."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
+import scipy
 from flint import fmpq, fmpq_mat, fmpq_poly
 
-from ..solver.common import Array
+from .._base import Array
 from .exact import Boundary, rational
 from .family import Family, Monomial
 
@@ -61,8 +60,6 @@ def _weights(constant: list[fmpq], slopes: list[list[fmpq]], bounds: list[fmpq |
 
 def _guess(constant: list[fmpq], free: list[list[fmpq]], boxed: list[list[fmpq]]) -> list[fmpq] | None:
     """Solve for the weights in floating point, after scaling each coefficient to unit size."""
-    import scipy.optimize
-
     count, spare = len(constant), len(boxed)
     sizes = [max(abs(row[i]) for row in (constant, *free, *boxed)) or fmpq(1) for i in range(count)]
 

@@ -1,7 +1,5 @@
 """Closed loops in rational arithmetic. Every float is a rational number, so nothing here is rounded."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -10,8 +8,8 @@ import flint
 import numpy as np
 from flint import fmpq, fmpq_mat, fmpq_poly
 
+from .._base import Array
 from ..plant.loop import Loop
-from ..solver.common import Array
 
 # Exact arithmetic is used up to this closed-loop order; its cost grows with about the fifth power.
 MOST_EXACT_STATES = 40
@@ -39,10 +37,10 @@ class ExactLoop:
     D: fmpq_mat | None
 
     @classmethod
-    def of(cls, loop: Loop) -> ExactLoop:
+    def of(cls, loop: Loop) -> "ExactLoop":
         return cls(matrix(loop.A), matrix(loop.B), matrix(loop.C), None if loop.D is None else matrix(loop.D))
 
-    def closed(self, K: fmpq_mat) -> ExactLoop:
+    def closed(self, K: fmpq_mat) -> "ExactLoop":
         """Close the loop as `Loop.closed` does; raise ZeroDivisionError if it is ill posed."""
         if self.D is None:
             return ExactLoop(self.A + self.B * K * self.C, self.B, self.C, None)
@@ -68,7 +66,7 @@ class Boundary:
     disc: bool
 
     @classmethod
-    def of_stability(cls, discrete: bool) -> Boundary:
+    def of_stability(cls, discrete: bool) -> "Boundary":
         return cls(fmpq(int(discrete)), discrete)
 
     def coefficients(self, polynomial: fmpq_poly, degree: int) -> list[fmpq]:

@@ -4,8 +4,6 @@ Each parameter changes K by a matrix of rank one, so the polynomial is affine in
 parameters, times fixed polynomials. Its values at the corners of a cube determine them all.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,11 +11,11 @@ from functools import cached_property
 
 from flint import fmpq, fmpq_mat, fmpq_poly
 
+from .._base import Deadline
 from ..analysis.region import Region
-from ..plant.controller import Controller
 from ..plant.loop import Loop
 from ..plant.plant import Plant
-from ..solver.common import Deadline
+from ..plant.structures.controller import Controller
 from .exact import EDGE_SLACK, Boundary, ExactLoop, matrix, rational
 
 # A corner and the side of the cube. Another is tried if some corner makes the loop ill posed.

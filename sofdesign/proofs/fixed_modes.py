@@ -1,19 +1,17 @@
 """Poles that no gain of a structure can move. Floating point only suggests them; exact ranks prove them."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from flint import fmpq, fmpq_mat, fmpq_poly
 
+from .._base import Array, Deadline
 from ..plant.loop import Loop
 from ..plant.plant import Plant, dense
 from ..plant.scaling import reached
-from ..solver.common import Array, Deadline
 from .exact import MOST_EXACT_STATES, Boundary, ExactLoop, matrix, roots
 from .family import Family
 
@@ -119,5 +117,4 @@ def nearly_fixed(loop: Loop, gains: list[Array]) -> Array:
     """Return the poles that all these gains leave in place to within rounding. This proves nothing."""
     first, *others = (np.linalg.eigvals(loop.closed(K).A) for K in gains)
     moves = np.max([np.abs(first[:, None] - poles).min(axis=1) for poles in others], axis=0)
-    still: Array = first[moves <= LOOKS_FIXED * np.abs(first).mean()]
-    return still
+    return cast(Array, first[moves <= LOOKS_FIXED * np.abs(first).mean()])

@@ -1,7 +1,5 @@
 """Run the tests that can prove that no gain exists, and put the reason into words."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from .._base import Array, Deadline
 from ..analysis.region import Region
 from ..plant.plant import Plant
-from ..solver.common import Array, Deadline
 from .boxes import MOST_GAINS, search_box
 from .certificate import surely
 from .coefficients import sign_obstacle
@@ -124,10 +122,7 @@ def _advice(family: Family) -> str:
     controller = family.controller
     options = ["a larger gain_bound"] if np.isfinite(controller.limit).any() else []
     options += ["a wider region"] if any(region != Region() for region in family.regions) else []
-    dynamic = (
-        "a general controller in place of the PID" if controller.pid else f"order={controller.order + 1} or higher"
-    )
-    return f"Try {', '.join([*options, dynamic])}, or more sensors."
+    return f"Try {', '.join([*options, controller.richer])}, or more sensors."
 
 
 def _sign_reason(powers: list[int], boundary: Boundary, owner: str) -> str:

@@ -1,14 +1,12 @@
 """The exact set of values of a single free gain that stabilise."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Sequence
 
 from flint import fmpq, fmpq_poly
 
-from ..solver.common import Deadline
+from .._base import Deadline
 from .exact import hurwitz_minors, rational, roots
 from .family import Family
 

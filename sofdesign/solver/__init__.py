@@ -1,7 +1,7 @@
 """Quadratic programs with quadratic matrix inequalities. Only the names exported here are public."""
 
-from .branching import solve_global
-from .common import TooLargeError
+from .._base import TooLargeError
+from .branching.tree import solve_global
 from .local import solve
 from .problem import ConicConstraint, FactoredInequality, MatrixInequality, QMIProblem
 from .solution import Iteration, Solution, SolverStatus

@@ -4,12 +4,10 @@ The lifting's penalty charges every direction alike, so it crawls along a curved
 matrix following a gain. From a strictly feasible point the barrier has no such cost, and every iterate is feasible.
 """
 
-from __future__ import annotations
-
 import numpy as np
-import scipy.linalg
+import scipy
 
-from .common import Array, Deadline
+from .._base import Array, Deadline
 from .problem import ConicConstraint, FactoredInequality, MatrixInequality, QMIProblem
 
 # The duality gap at which the path starts and ends, relative to the objective's size. A wide start lets the

@@ -1,24 +1,21 @@
 """`solve`: run one of the local methods, and decide what may be claimed about its result."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .certificates import lower_bound, proves_infeasible, proves_ray
-from .clarabel_bridge import ConicResult
-from .common import Array, Deadline, TooLargeError, real_array
-from .convex import solve_convex
+from .._base import Array, Deadline, TooLargeError, one_blas_thread, one_of, real_array
+from .conic.clarabel_bridge import ConicResult
+from .conic.convex import solve_convex
+from .conic.newton import Iterate
+from .lifting.certificates import lower_bound, proves_infeasible, proves_ray
+from .lifting.reference import Reference
+from .lifting.relaxation import Relaxation, product_variables, relax
+from .lifting.tuned import tuned_runs
 from .malm import AugmentedLagrangian
-from .newton import Iterate
 from .problem import QMIProblem
-from .reference import Reference
-from .relaxation import Relaxation, product_variables, relax
 from .solution import Run, Solution, SolverStatus
-from .threads import one_blas_thread
-from .tuned import tuned_runs
 from .units import working_units
 
 METHODS = ("lifting", "auto", "reference", "malm")
@@ -74,8 +71,7 @@ def solve(
     deadline = Deadline(time_limit)
     if not isinstance(problem, QMIProblem):
         raise TypeError(f"problem must be a QMIProblem, not {type(problem).__name__}")
-    if method not in METHODS:
-        raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}")
+    one_of("method", method, METHODS)
     if x0 is not None:
         x0 = real_array("x0", x0)
         if x0.shape != problem.q.shape:

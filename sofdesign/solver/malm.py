@@ -1,13 +1,11 @@
 """The paper's comparison method: an augmented Lagrangian with projected multipliers, and exact gradients."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.optimize
+import scipy
 
-from .common import Array, Deadline
+from .._base import Array, Deadline
 from .problem import ConeName, QMIProblem
 from .solution import Iteration, Run, SolverStatus
 

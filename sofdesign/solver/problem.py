@@ -1,15 +1,13 @@
 """The problem class: a quadratic objective under quadratic matrix inequalities and conic constraints."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Iterable, Iterator
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .common import Array, real_array, require_memory
+from .._base import Array, real_array, require_memory
 
 # Asymmetry up to this share of a matrix's largest entry is rounding, and is averaged away.
 SYMMETRY_TOLERANCE = 1e-9
@@ -25,8 +23,7 @@ def _symmetrised(name: str, matrices: Array) -> Array:
     transposed = np.swapaxes(matrices, -1, -2)
     if matrices.size and np.abs(matrices - transposed).max() > SYMMETRY_TOLERANCE * np.abs(matrices).max():
         raise ValueError(f"{name} is not symmetric; pass (M + M.T) / 2 if its symmetric part is what you mean")
-    result: Array = (matrices + transposed) / 2
-    return result
+    return cast(Array, (matrices + transposed) / 2)
 
 
 def _tolerance(size: float, cancelled: Array | float) -> Array:
@@ -227,13 +224,13 @@ class QMIProblem:
         excesses = [excess for excess, _ in self._excesses(x)]
         return max(0.0, *excesses, *(-_least_eigenvalue(block(x)) for block in self.blocks))
 
-    def _replace(self, **changes: Any) -> QMIProblem:
+    def _replace(self, **changes: Any) -> "QMIProblem":
         """Return a copy with some attributes changed. The new values are not checked."""
         changed = copy.copy(self)
         vars(changed).update(changes)
         return changed
 
-    def _expanded(self) -> QMIProblem:
+    def _expanded(self) -> "QMIProblem":
         return self._replace(
             blocks=tuple(b.expanded() if isinstance(b, FactoredInequality) else b for b in self.blocks)
         )

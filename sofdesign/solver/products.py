@@ -1,14 +1,11 @@
 """Which variables multiply which, and the fewest that cover all the products."""
 
-from __future__ import annotations
-
 import numpy as np
-import scipy.optimize
-import scipy.sparse
+import scipy
 
-from .common import Array, Deadline
+from .._base import Array, Deadline
+from .conic.program import RANK_TOLERANCE
 from .problem import FactoredInequality, MatrixInequality, QMIProblem
-from .program import RANK_TOLERANCE
 
 # The share of the remaining time that finding a smallest cover may take; any cover serves if it runs out.
 COVER_SHARE = 0.1

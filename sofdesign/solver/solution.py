@@ -1,11 +1,9 @@
 """What a solve returns."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from enum import StrEnum
 
-from .common import Array
+from .._base import Array
 
 
 class SolverStatus(StrEnum):

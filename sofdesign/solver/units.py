@@ -1,10 +1,8 @@
 """Choose the unit in which each variable is measured, so that the user's own units do not matter."""
 
-from __future__ import annotations
-
 import numpy as np
 
-from .common import Array
+from .._base import Array
 from .problem import QMIProblem
 
 # A box wider than this many natural units (see `natural_units`) is too loose to serve as a unit itself.

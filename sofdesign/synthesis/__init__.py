@@ -1,1 +1,1 @@
-"""From goals to a verified design."""
+"""The design functions, and one run from request to result."""

@@ -1,31 +1,27 @@
 """The design functions."""
 
-from __future__ import annotations
-
-import copy
-import numbers
 from collections.abc import Callable, Iterable
-from dataclasses import replace
-from typing import Any, TypedDict, Unpack
+from dataclasses import fields
+from typing import TypedDict, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._base import Deadline, one_blas_thread
 from ..analysis.region import Region
-from ..plant.controller import PID
-from ..plant.plant import Plant
-from ..plant.sparse import MOST_DENSE_STATES
-from ..plant.structure import as_gain, pid_gains, shaped
-from ..proofs.impossibility import unconnected_mode
-from ..solver.common import Array, Deadline
-from ..solver.threads import one_blas_thread
-from .design import Design, Step
-from .goals import H2, LQ, Abscissa, Goal, Hinf, Poles
-from .reduced import REDUCED_SHARE, design_reduced, needs_reduction
-from .request import Constraint, Request, request
-from .run import Run, infeasible
-from .starts import MOST_LIFTED_STATES, Strategy, require_suitable
-from .task import Task, compile_task
+from ..goals.abscissa import Abscissa
+from ..goals.goal import Goal
+from ..goals.h2 import H2
+from ..goals.hinf import Hinf
+from ..goals.lq import LQ
+from ..goals.poles import Poles
+from ..goals.request import Constraint, request
+from ..plant.structures.pid import PID
+from ..results.design import Design
+from ..results.outcome import Step
+from .reduced import design_large, needs_reduction
+from .run import Run
+from .settings import Settings
 
 
 class Options(TypedDict, total=False):
@@ -116,41 +112,15 @@ def synthesize(
     >>> design.K.round(3)
     array([[-3.]])
     """
-    deadline = Deadline(time_limit)
-    _choice("method", method, ("auto", "lifting", "direct"))
-    _choice("formulation", formulation, ("auto", "hermite", "lyapunov"))
-    _whole("order", order, 0)
-    _whole("seed", seed, 0)
-    _whole("starts", 1 if starts is None else starts, 1)
-    _whole("n_jobs", 1 if n_jobs == -1 else n_jobs, 1)
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function of one Step, not {callback!r}")
-    if lower_bound not in (None, True, False):
-        raise TypeError(f"lower_bound must be True, False or None, not {lower_bound!r}")
+    given, deadline = dict(locals()), Deadline(time_limit)
+    settings = Settings(**{field.name: given[field.name] for field in fields(Settings)})
     asked = request(minimize, subject_to, region, gain_penalty)
-    options: dict[str, Any] = {"region": region, "order": order, "structure": structure, "gain_bound": gain_bound}
-    options |= {"method": method, "formulation": formulation, "starts": starts, "seed": seed, "time_limit": time_limit}
-    options |= {"initial": _recorded(initial, asked.plants[0]), "lower_bound": lower_bound}
-    options = copy.deepcopy(options)
-
-    def design(posed: Request, time: Deadline, earlier: Design | None) -> Design:
-        task, on_models = compile_task(posed, order, structure, gain_bound), posed is not asked
-        strategy = Strategy(method, formulation, int(seed), _initial(earlier or initial, task, posed.plants[0]))
-        require_suitable(task, strategy)
-        return Run(posed, task, strategy, time, options, on_models).design(starts, n_jobs, progress, callback)
-
     with one_blas_thread(), np.errstate(all="ignore"):
-        if not needs_reduction(asked):
-            return design(asked, deadline, None)
-        if (reason := unconnected_mode(asked.plants, asked.regions)) is not None:
-            return infeasible(reason, asked, options, deadline)
-        if method == "lifting":
-            return design_reduced(asked, deadline, design, MOST_LIFTED_STATES - 2 * order)
-        if max(plant.nx for plant in asked.plants) > MOST_DENSE_STATES:
-            return design_reduced(asked, deadline, design)
-        # A lightly damped plant reduces badly, and at this size the full model is still there to fall back on.
-        reduced = design_reduced(asked, deadline.share(REDUCED_SHARE), design)
-        return replace(reduced if reduced.success else design(asked, deadline, None), elapsed=deadline.elapsed)
+        return (
+            design_large(asked, settings, deadline)
+            if needs_reduction(asked)
+            else Run(asked, settings, deadline).design()
+        )
 
 
 def stabilize(plant: object, **options: Unpack[Options]) -> Design:
@@ -197,38 +167,3 @@ def minimize_h2(
 def minimize_hinf(plant: object, **options: Unpack[Options]) -> Design:
     """Minimise the H-infinity norm from w to z. The options are those of `synthesize`."""
     return synthesize(Hinf(plant), **options)
-
-
-def _choice(name: str, value: object, choices: tuple[str, ...]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
-
-
-def _whole(name: str, value: object, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be a whole number, not {value!r}")
-    if value < least:
-        raise ValueError(f"{name} must be at least {least}, not {value}")
-
-
-def _recorded(initial: object, plant: Plant) -> object:
-    """Return `initial` in a form that can be saved: a gain, a PID or None."""
-    initial = initial.K if isinstance(initial, Design) else initial
-    return initial if initial is None or isinstance(initial, PID) else as_gain("initial", initial, plant)
-
-
-def _initial(initial: object, task: Task, plant: Plant) -> Array | None:
-    """Return the parameters of the allowed gain nearest to `initial`."""
-    if isinstance(initial, Design):
-        initial = (task.controller.pid and initial.pid) or (initial.best_attempt if initial.K is None else initial.K)
-    if initial is None:
-        return None
-    if isinstance(initial, PID) and task.controller.pid is not None:
-        return task.controller.pid_theta(pid_gains(initial, (plant.nu, plant.ny)))
-    K, shape = as_gain("initial", initial, plant), task.controller.offset.shape
-    if (missing := shape[0] - len(K)) > 0:
-        # The new states are stable and feed nothing back, so the loop behaves as before.
-        poles = -task.rate * np.arange(1, missing + 1)
-        K = np.pad(K, (missing, 0))
-        K[:missing, :missing] = np.diag(np.exp(poles) if task.discrete else poles)
-    return task.controller.theta(shaped("initial", K, shape))

@@ -1,22 +1,19 @@
 """Hand the user a stabilisation problem as a `QMIProblem`."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._base import Array, one_of, real_array
 from ..analysis.region import Region
-from ..plant.controller import PID, Controller
+from ..goals.poles import Poles
+from ..goals.request import request
+from ..plant.structures.controller import Controller
+from ..plant.structures.pid import PID
+from ..search.rounds import hermite_round, lyapunov_round
 from ..solver import QMIProblem
-from ..solver.common import Array, real_array
-from .api import _choice, _initial
-from .goals import Poles
-from .request import request
-from .rounds import hermite_round, lyapunov_round
-from .starts import Strategy, require_suitable
-from .task import compile_task
+from .settings import Settings
 
 # The inequalities are centred on poles smoothed over this many typical speeds, divided by the number of states.
 # That is wide, because a single problem has to reach all the way from the initial gain.
@@ -79,11 +76,11 @@ def formulate(
     >>> bool(posed.gain(solve(posed.problem).x)[0, 0] < -1)
     True
     """
-    _choice("formulation", formulation, ("hermite", "lyapunov"))
+    one_of("formulation", formulation, ("hermite", "lyapunov"))
     asked = request(None, Poles(plant), region, 0.0)
-    task = compile_task(asked, order, structure, gain_bound)
-    require_suitable(task, Strategy("lifting", formulation, 0, None))
-    start = _initial(initial, task, asked.plants[0])
+    settings = Settings(region, order, structure, gain_bound, "lifting", formulation, initial=initial)
+    task = settings.task(asked)
+    start = settings.strategy(task, asked.plants[0]).initial
     theta = np.zeros(task.controller.size) if start is None else start
     stage, width = task.stages[0], WIDTH * task.rate / task.states
     radius = np.inf if np.isfinite(task.controller.bound).all() else RADIUS

@@ -1,20 +1,18 @@
 """The exact stabilising set of a single gain."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 from numpy.typing import ArrayLike
 
+from .._base import Deadline, TooLargeError
 from ..analysis.region import Region
-from ..plant.controller import PID
+from ..goals.poles import Poles
+from ..goals.request import request
+from ..plant.structures.pid import PID
 from ..proofs.exact import MOST_EXACT_STATES
 from ..proofs.family import Family
 from ..proofs.single_gain import intervals
-from ..solver.common import Deadline, TooLargeError
-from .goals import Poles
-from .request import request
-from .task import compile_task
+from .settings import Settings
 
 
 def stabilizing_intervals(
@@ -40,7 +38,7 @@ def stabilizing_intervals(
     deadline, asked = Deadline(time_limit), request(None, Poles(plant), Region(decay), 0.0)
     if (states := max(each.nx for each in asked.plants)) > MOST_EXACT_STATES:
         raise TooLargeError(f"exact intervals are limited to {MOST_EXACT_STATES} states, not {states}; use stabilize")
-    controller = replace(compile_task(asked, order, structure, None).controller, shift=None)
+    controller = replace(Settings(order=order, structure=structure).task(asked).controller, shift=None)
     if len(controller.limit) != 1:
         raise ValueError(
             f"K has {len(controller.limit)} free entries; fix all but one with structure, where NaN is free"

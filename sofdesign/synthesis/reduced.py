@@ -1,30 +1,29 @@
 """Pole placement for large plants: design on a reduced model, check on the full one, enrich, and repeat."""
 
-from __future__ import annotations
-
 import copy
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from ..analysis.region import edges
+from .._base import Array, Deadline, TooLargeError
+from ..goals.goal import Goal
+from ..goals.request import Request
 from ..plant.plant import Plant
 from ..plant.reduction import Reduction
-from ..plant.sparse import MOST_DENSE_STATES, stays_sparse
-from ..solver.common import Array, Deadline, TooLargeError
-from .design import Design, Status
-from .goals import Abscissa, GainNorm, Goal
-from .request import Request
-from .verification import Verdict, check
+from ..plant.sparse import MOST_DENSE_STATES
+from ..proofs.impossibility import unconnected_mode
+from ..results.design import Design
+from ..results.outcome import Status
+from ..results.verification import Verdict, check, require_checkable
+from ..search.starts import MOST_LIFTED_STATES
+from .run import Run, infeasible
+from .settings import Settings
 
 # Plants above this order are reduced, when only their poles matter.
 MOST_UNREDUCED_STATES = 130
 # A reduced model stops growing at this order, where a search on it is no longer quick.
 MOST_REDUCED_STATES = 120
-# Beyond this order a dense matrix's eigenvalues take minutes, and cannot be interrupted.
-MOST_DENSE_CHECKED_STATES = 3000
 # The full model bears a reduced design out when their values agree this well: a margin, and an objective.
 MARGIN_AGREEMENT, OBJECTIVE_AGREEMENT = 0.2, 0.01
 # The share of the remaining time for one design on a reduced model, and how many missed poles it learns after it.
@@ -33,35 +32,17 @@ ROUND_SHARE, POLES_LEARNT = 0.25, 3
 REDUCED_SHARE = 0.3
 
 
-def _poles_only(request: Request) -> bool:
-    goals = [*request.objectives, *(bound.goal for bound in request.bounds)]
-    return all(isinstance(goal, Abscissa | GainNorm) for goal in goals)
-
-
 def needs_reduction(request: Request) -> bool:
     """Say whether to design on reduced models; refuse a request that is too large either way."""
     largest = max(plant.nx for plant in request.plants)
-    if largest > MOST_DENSE_STATES and not _poles_only(request):
+    poles_only = all(goal._subject != "channel" for goal in request.goals)
+    if largest > MOST_DENSE_STATES and not poles_only:
         raise TooLargeError(
             f"H2 and H-infinity goals are limited to {MOST_DENSE_STATES} states, and this plant has {largest}; "
             "reduce the model first, or use stabilize or minimize_abscissa, which take any size"
         )
     require_checkable(request)
-    return largest > MOST_UNREDUCED_STATES and _poles_only(request)
-
-
-def require_checkable(request: Request) -> None:
-    for plant, regions in zip(request.plants, request.regions, strict=True):
-        if not stays_sparse(plant) and plant.nx > MOST_DENSE_CHECKED_STATES:
-            raise TooLargeError(
-                f"a dense A is limited to {MOST_DENSE_CHECKED_STATES} states, and this one has {plant.nx}; "
-                "give the plant in a sparse form, or reduce it first"
-            )
-        if stays_sparse(plant) and plant.dt and any(len(edges(region, plant.dt)) > 1 for region in regions):
-            raise TooLargeError(
-                f"damping and max_frequency in discrete time are limited to {MOST_DENSE_STATES} states, and this "
-                f"plant has {plant.nx}; use a region with decay alone"
-            )
+    return largest > MOST_UNREDUCED_STATES and poles_only
 
 
 def _on_models(request: Request, models: list[Plant]) -> Request:
@@ -74,13 +55,22 @@ def _on_models(request: Request, models: list[Plant]) -> Request:
     return replace(request, objectives=tuple(map(moved, request.objectives)), bounds=bounds, plants=tuple(models))
 
 
-def design_reduced(
-    request: Request,
-    deadline: Deadline,
-    design: Callable[[Request, Deadline, Design | None], Design],
-    most_states: int = MOST_REDUCED_STATES,
+def design_large(request: Request, settings: Settings, deadline: Deadline) -> Design:
+    if (reason := unconnected_mode(request.plants, request.regions)) is not None:
+        return infeasible(reason, request, settings, deadline)
+    if settings.method == "lifting":
+        return _design_reduced(request, settings, deadline, MOST_LIFTED_STATES - 2 * settings.order)
+    if max(plant.nx for plant in request.plants) > MOST_DENSE_STATES:
+        return _design_reduced(request, settings, deadline)
+    # A lightly damped plant reduces badly, and at this size the full model is still there to fall back on.
+    reduced = _design_reduced(request, settings, deadline.share(REDUCED_SHARE))
+    return replace(reduced if reduced.success else Run(request, settings, deadline).design(), elapsed=deadline.elapsed)
+
+
+def _design_reduced(
+    request: Request, settings: Settings, deadline: Deadline, most_states: int = MOST_REDUCED_STATES
 ) -> Design:
-    """Return the best gain that the full plants bear out. `design` searches on models, from an earlier design."""
+    """Return the best gain that the full plants bear out."""
     reductions = {i: Reduction(p) for i, p in enumerate(request.plants) if p.nx > MOST_UNREDUCED_STATES}
     outcomes: list[tuple[Design, Verdict]] = []
     best, orders = None, 0
@@ -89,8 +79,9 @@ def design_reduced(
             models = [reductions[i].model() if i in reductions else plant for i, plant in enumerate(request.plants)]
             if outcomes and (deadline.expired or max(model.nx for model in models) > most_states):
                 break
-            small = design(_on_models(request, models), deadline.share(ROUND_SHARE), best)
-            K = small.best_attempt if small.K is None else small.K
+            warm = replace(settings, initial=best or settings.initial)
+            small = Run(_on_models(request, models), warm, deadline.share(ROUND_SHARE), on_models=True).design()
+            K = small._attempt
             assert K is not None
             outcomes.append((small, Verdict((), math.inf, math.inf, "the check on the full model was interrupted")))
             verdict = check(request, K, deadline, small.poles)
@@ -105,7 +96,9 @@ def design_reduced(
     except KeyboardInterrupt:
         if not outcomes:
             raise
-    return _on_full_plants(request, *min(outcomes, key=_rank), deadline)
+    return replace(
+        _on_full_plants(request, *min(outcomes, key=_rank), deadline), options=settings.recorded(request.plants[0])
+    )
 
 
 def _rank(outcome: tuple[Design, Verdict]) -> tuple[float, float]:
@@ -115,7 +108,7 @@ def _rank(outcome: tuple[Design, Verdict]) -> tuple[float, float]:
 def _agrees(request: Request, small: Design, verdict: Verdict) -> bool:
     if small.value is None:
         return True
-    origin = float(bool(request.dt) and not any(isinstance(goal, GainNorm) for goal in request.objectives))
+    origin = float(bool(request.dt) and not any(goal._subject == "gain" for goal in request.objectives))
     share = OBJECTIVE_AGREEMENT if request.objectives else MARGIN_AGREEMENT
     return verdict.value - small.value <= share * abs(small.value - origin)
 
@@ -133,7 +126,7 @@ def _missed(poles: Array, expected: Array | None, dt: float) -> list[complex]:
 
 def _on_full_plants(request: Request, small: Design, verdict: Verdict, deadline: Deadline) -> Design:
     """Restate a reduced design with what the full plants say of its gain."""
-    K, solved = small.best_attempt if small.K is None else small.K, verdict.broken is None
+    K, solved = small._attempt, verdict.broken is None
     models = f"a reduced model of {max(model.nx for model in small.plants)} states"
     measure = "spectral radius" if request.dt else "abscissa"
     message = f"Found a gain with {measure} {verdict.abscissa:.4g} on the full model, designed on {models}."

@@ -1,27 +1,27 @@
 """One call of a design function, from the compiled task to the verified `Design`."""
 
-from __future__ import annotations
-
 import itertools
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 
+from .._base import Array, Deadline
+from ..goals.request import Request
+from ..plant.structures.pid import PID
 from ..proofs.impossibility import Finding
-from ..solver.common import Array, Deadline
-from .design import Design, Status, Step
-from .knowledge import Knowledge
-from .moderation import moderate
-from .request import Request
-from .search import Search
-from .stage import Trail
-from .starts import Strategy, polish, run_start
-from .task import Task
-from .verification import Verdict, check
+from ..results.design import Design
+from ..results.outcome import Status, Step
+from ..results.verification import Verdict, check
+from ..search.knowledge import Knowledge
+from ..search.moderation import moderate
+from ..search.search import Search
+from ..search.stage import Trail
+from ..search.starts import polish, run_start
+from .settings import Settings
 
 # The share of the time limit that the starts may use, and may use once there is an objective value to polish.
 SEARCH_SHARE, OPTIMISING_SHARE = 0.9, 0.5
@@ -33,48 +33,54 @@ CANDIDATES = 5
 PROOF_SHARE, STARTS_BEFORE_PROOFS = 0.5, 5
 
 
-@dataclass
 class Run:
-    request: Request
-    task: Task
-    strategy: Strategy
-    deadline: Deadline
-    options: dict[str, Any]
-    on_models: bool = False  # a proof about a reduced model says nothing of the plant
+    """With `on_models` the plants are reduced models, about which a proof says nothing to the user."""
 
-    def __post_init__(self) -> None:
-        self.knowledge, self.finding = Knowledge(self.request, self.task, self.options["structure"]), Finding()
+    def __init__(self, request: Request, settings: Settings, deadline: Deadline, *, on_models: bool = False) -> None:
+        self.request, self.settings, self.deadline, self.on_models = request, settings, deadline, on_models
+        self.options, self.task = settings.recorded(request.plants[0]), settings.task(request)
+        self.strategy = settings.strategy(self.task, request.plants[0])
+        self.knowledge, self.finding = Knowledge(request, self.task), Finding()
 
-    def design(
-        self, starts: int | None, n_jobs: int, progress: bool, callback: Callable[[Step], object] | None
-    ) -> Design:
+    def design(self) -> Design:
         if not self.on_models:
             self.finding = self.knowledge.examine(self.deadline.share(PROOF_SHARE), thorough=False)
+        if self.finding.reason is None:
+            search = self._search()
         if self.finding.reason is not None:
-            return infeasible(self.finding.reason, self.request, self.options, self.deadline)
-        with _progress_bar(progress, starts) as advance:
+            return infeasible(self.finding.reason, self.request, self.settings, self.deadline)
+        return self._verified(search) or self._nearest_miss(search)
 
-            def report(trail: Trail) -> bool:
-                if not self.on_models:
-                    self._consult_proofs(search)
-                if self.task.optimises and search.meets(search.ranked[0].best):
-                    search.deadline.seconds = min(search.deadline.seconds, OPTIMISING_SHARE * self.deadline.seconds)
-                if self.knowledge.obstacle is not None:
-                    search.starts = len(search.trails)
-                advance(search.ranked[0].best.value)
-                stopped = callback is not None and any(callback(step) is True for step in self._steps(trail))
-                return stopped or self.finding.reason is not None
-
-            search = Search(self.task, self.strategy, self.deadline.share(SEARCH_SHARE), starts, n_jobs, report)
-            search.run()
+    def _search(self) -> Search:
+        settings, deadline = self.settings, self.deadline.share(SEARCH_SHARE)
+        search = Search(self.task, self.strategy, deadline, settings.starts, settings.n_jobs)
+        with _progress_bar(settings.progress, settings.starts) as advance:
+            search.run(lambda trail: self._after_start(search, trail, advance))
         if not search.trails:
             raise KeyboardInterrupt
-        if self.finding.reason is not None:
-            return infeasible(self.finding.reason, self.request, self.options, self.deadline)
+        return search
+
+    def _after_start(self, search: Search, trail: Trail, advance: Callable[[float], None]) -> bool:
+        """Steer the search by what is now known, tell the user, and say whether to stop."""
+        if not self.on_models:
+            self._consult_proofs(search)
+        if self.task.optimises and search.meets(search.ranked[0].best):
+            search.deadline.seconds = min(search.deadline.seconds, OPTIMISING_SHARE * self.deadline.seconds)
+        if self.knowledge.obstacle is not None:
+            search.starts = len(search.trails)
+        advance(search.ranked[0].best.value)
+        callback = self.settings.callback
+        stopped = callback is not None and any(callback(step) is True for step in self._steps(trail))
+        return stopped or self.finding.reason is not None
+
+    def _verified(self, search: Search) -> Design | None:
         for trail, remark in itertools.islice(self._candidates(search), CANDIDATES):
             verdict = check(self.request, self._gain(trail), self.deadline)
             if verdict.broken is None and self.task.controller.within_limits(trail.best.theta):
                 return self._design(Status.SOLVED, f"{self._success(search, verdict)} {remark}".strip(), trail, verdict)
+        return None
+
+    def _nearest_miss(self, search: Search) -> Design:
         nearest = search.ranked[0]
         verdict = check(self.request, self._gain(nearest), self.deadline)
         clear = verdict.abscissa - bool(self.request.dt) <= -self.task.margin
@@ -86,7 +92,7 @@ class Run:
         """Bound the objective once there is one. While no start places the poles, try the slower proofs."""
         best, count = search.ranked[0].best, len(search.trails)
         if search.meets(best) and self.task.optimises and not self.knowledge.bounded:
-            search.bound = self.knowledge.lower_bound(best.value, self.options["lower_bound"], self.deadline)
+            search.bound = self.knowledge.lower_bound(best.value, self.settings.lower_bound, self.deadline)
         placed = best.stage > 0 or search.meets(best)
         if not placed and count == min(STARTS_BEFORE_PROOFS, search.starts or STARTS_BEFORE_PROOFS):
             if self.finding.witness is None:
@@ -151,7 +157,7 @@ class Run:
             poles=np.concatenate(verdict.poles) if verdict.poles else None,
             abscissa=verdict.abscissa if verdict.poles else None,
             certificate=verdict.certificate if solved else None,
-            pid=self.task.controller.gains(trail.best.theta) if solved else None,
+            pid=cast(PID | None, self.task.controller.tuned(trail.best.theta)) if solved else None,
             method="+".join(methods) or "initial",
             history=tuple(self._steps(trail)),
             elapsed=self.deadline.elapsed,
@@ -160,11 +166,11 @@ class Run:
         )
 
 
-def infeasible(reason: str, request: Request, options: dict[str, Any], deadline: Deadline) -> Design:
+def infeasible(reason: str, request: Request, settings: Settings, deadline: Deadline) -> Design:
     absent: Any = dict.fromkeys(
         ("K", "best_attempt", "value", "lower_bound", "poles", "abscissa", "certificate", "pid")
     )
-    about = {"elapsed": deadline.elapsed, "options": options, "_request": request}
+    about = {"elapsed": deadline.elapsed, "options": settings.recorded(request.plants[0]), "_request": request}
     return Design(Status.INFEASIBLE, reason, method="proof", history=(), **absent | about)
 
 

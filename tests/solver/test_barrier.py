@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from qmi_examples import convex_optimum, factored, planted
 
+from sofdesign._base import Deadline
 from sofdesign.solver.barrier import _derivatives, barrier_path
-from sofdesign.solver.common import Deadline
 
 
 @pytest.mark.parametrize("seed", range(3))

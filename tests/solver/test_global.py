@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from qmi_examples import block, factored, known, planted, rescaled, symmetric
 
+from sofdesign._base import Deadline
 from sofdesign.solver import ConicConstraint, MatrixInequality, QMIProblem, solve, solve_global
-from sofdesign.solver.common import Deadline
 from sofdesign.solver.products import product_graph, smallest_cover
 
 
@@ -61,8 +61,8 @@ def test_branching_proves_what_the_relaxation_cannot():
 
 
 def test_a_solver_status_alone_prunes_nothing(monkeypatch):
-    monkeypatch.setattr("sofdesign.solver.tightening.proves_infeasible", lambda *_: False)
-    monkeypatch.setattr("sofdesign.solver.tightening.lower_bound", lambda *_: None)
+    monkeypatch.setattr("sofdesign.solver.branching.tightening.proves_infeasible", lambda *_: False)
+    monkeypatch.setattr("sofdesign.solver.branching.tightening.lower_bound", lambda *_: None)
     problem, optimum = known("three minima")
     solution = solve_global(problem, time_limit=0.5)
     assert solution.status == "time_limit" and (solution.lower_bound is None or solution.lower_bound < optimum - 0.01)

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 from qmi_examples import METHODS, block, convex_optimum, factored, known, planted, rescaled
 
-from sofdesign.solver import ConicConstraint, MatrixInequality, QMIProblem, TooLargeError, common, newton, solve
+from sofdesign._base import Deadline
+from sofdesign.solver import ConicConstraint, MatrixInequality, QMIProblem, TooLargeError, solve
+from sofdesign.solver.conic import newton
 
 every_method = pytest.mark.parametrize("method", METHODS)
 DISC = block(lambda x, y: 1 - x * x - y * y, 2)
@@ -198,7 +200,7 @@ def test_clarabel_takes_over_after_a_breakdown(monkeypatch):
 def test_every_loop_watches_the_clock(monkeypatch, method, box, readings):
     """The clock advances by a second each time it is read, so the test does not depend on the machine."""
     clock = itertools.count()
-    monkeypatch.setattr(common.Deadline, "elapsed", property(lambda _: next(clock)))
+    monkeypatch.setattr(Deadline, "elapsed", property(lambda _: next(clock)))
     solution = solve(planted(0, box=box, curvature="convex")[0], method=method, time_limit=readings)
     assert solution.status == "time_limit" and "time_limit" in solution.message
     assert len(solution.history) <= readings and next(clock) <= readings + 15

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from qmi_examples import factored, known, planted, symmetric
 
+from sofdesign._base import Deadline
 from sofdesign.solver import solve
-from sofdesign.solver.clarabel_bridge import Clarabel
-from sofdesign.solver.common import Deadline
-from sofdesign.solver.cones import Lorentz, Orthant
-from sofdesign.solver.convex import solve_convex
+from sofdesign.solver.conic.clarabel_bridge import Clarabel
+from sofdesign.solver.conic.cones import Lorentz, Orthant
+from sofdesign.solver.conic.convex import solve_convex
+from sofdesign.solver.conic.matrix_cones import Lifting, Semidefinite
+from sofdesign.solver.lifting.relaxation import relax
 from sofdesign.solver.malm import AugmentedLagrangian
-from sofdesign.solver.matrix_cones import Lifting, Semidefinite
-from sofdesign.solver.relaxation import relax
 
 
 @pytest.mark.parametrize("kind", ["semidefinite", "vector lifting", "matrix lifting"])

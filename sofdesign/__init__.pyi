@@ -1,0 +1,35 @@
+from . import compleib as compleib
+from . import models as models
+from . import solver as solver
+from ._base import TooLargeError as TooLargeError
+from .analysis.region import Region as Region
+from .benchmark.api import bench as bench
+from .files import load_plant as load_plant
+from .goals.abscissa import Abscissa as Abscissa
+from .goals.gain_norm import GainNorm as GainNorm
+from .goals.h2 import H2 as H2
+from .goals.hinf import Hinf as Hinf
+from .goals.lq import LQ as LQ
+from .goals.poles import Poles as Poles
+from .goals.poles import StableController as StableController
+from .goals.stability_radius import StabilityRadius as StabilityRadius
+from .plant.plant import Plant as Plant
+from .plant.structures.pid import PID as PID
+from .plotting.convergence import plot_convergence as plot_convergence
+from .proofs.certificate import Certificate as Certificate
+from .results.design import Design as Design
+from .results.design import load_design as load_design
+from .results.outcome import Status as Status
+from .results.outcome import Step as Step
+from .results.report import Report as Report
+from .results.report import verify as verify
+from .synthesis.api import minimize_abscissa as minimize_abscissa
+from .synthesis.api import minimize_h2 as minimize_h2
+from .synthesis.api import minimize_hinf as minimize_hinf
+from .synthesis.api import stabilize as stabilize
+from .synthesis.api import synthesize as synthesize
+from .synthesis.formulate import Formulation as Formulation
+from .synthesis.formulate import formulate as formulate
+from .synthesis.intervals import stabilizing_intervals as stabilizing_intervals
+
+__version__: str

@@ -1,0 +1,1 @@
+"""What MATLAB and Octave write: scripts, .mat files and text saves."""

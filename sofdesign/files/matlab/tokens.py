@@ -1,0 +1,72 @@
+"""Split MATLAB-style text into tokens, without its comments and continuations."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+_TOKEN = re.compile(
+    r"""(?P<space>[ \t]+)
+    | (?P<number>(?:\d+(?:\.(?![*/^']|\.\.)\d*)?|\.\d+)(?:[eEdD][-+]?\d+)?)
+    | (?P<continuation>\.\.\..*)
+    | (?P<comment>[%\#].*)
+    | (?P<name>[^\W\d]\w*(?:\.[^\W\d]\w*)*)
+    | (?P<string>(?<![\w)\]'.])'(?:[^']|'')*+'|"[^"]*+")
+    | (?P<symbol>\.[*/^']|.)""",
+    re.VERBOSE,
+)
+
+
+class Token(NamedTuple):
+    kind: str  # number, name, string, symbol or end
+    text: str
+    line: int
+    spaced: bool  # whether space comes before it, which separates entries inside brackets
+
+
+class Tokens:
+    """A stream with two tokens in view, as telling [1 -2] from [1 - 2] needs."""
+
+    def __init__(self, text: str) -> None:
+        self._stream = _tokens(text)
+        self.next, self.after = next(self._stream), next(self._stream)
+        self.line = self.next.line
+
+    def take(self) -> Token:
+        token, self.next, self.after = self.next, self.after, next(self._stream)
+        self.line = token.line
+        return token
+
+    def skip(self, *texts: str) -> bool:
+        return self.next.text in texts and bool(self.take())
+
+    def expect(self, text: str) -> None:
+        if not self.skip(text):
+            raise self.unexpected(repr(text))
+
+    def unexpected(self, wanted: str) -> ValueError:
+        token = self.take()
+        found = {"": "the end of the file", "\n": "the end of the line"}.get(token.text, repr(token.text[:20]))
+        return ValueError(f"expected {wanted}, but found {found}")
+
+
+def _tokens(text: str) -> Iterator[Token]:
+    open_comments, number = 0, 0
+    for number, line in enumerate(text.rstrip().split("\n"), 1):
+        bare = line.strip()
+        if open_comments or bare in ("%{", "#{"):
+            open_comments += (bare in ("%{", "#{")) - (bare in ("%}", "#}"))
+            continue
+        if bare.startswith(("%", "#")):
+            continue
+        kind, spaced = "", True
+        for match in _TOKEN.finditer(line):
+            kind = str(match.lastgroup)
+            if kind not in ("space", "comment", "continuation"):
+                yield Token(kind, match[0], number, spaced)
+            spaced = kind == "space"
+        if kind != "continuation":
+            yield Token("symbol", "\n", number, spaced)
+    if open_comments:
+        yield Token("symbol", "%{ with no %}", number, True)
+    while True:
+        yield Token("end", "", number, True)

@@ -1,0 +1,31 @@
+"""The spectral abscissa."""
+
+from .._base import Array
+from ..analysis.region import Disc, HalfPlane, abscissa
+from ..plant.loop import Loop
+from ..plant.plant import Plant, as_plants
+from .goal import Goal
+from .measure import Measure
+from .poles import PoleExcess
+
+
+class Abscissa(Goal):
+    """The largest real part of a closed-loop pole; in discrete time, the largest modulus."""
+
+    _subject = "poles"
+
+    def __init__(self, plant: object) -> None:
+        self.plants = as_plants(plant)
+
+    def _measure(self, loop: Loop, margin: float) -> Measure:
+        return PoleExcess(loop, [Disc(0.0) if loop.discrete else HalfPlane()])
+
+    def _value(self, plant: Plant, K: Array, poles: Array) -> float:
+        return abscissa(poles, plant.dt)
+
+    def _edge(self, limit: float, dt: float) -> HalfPlane | Disc:
+        if dt and limit <= 0:
+            raise ValueError(
+                f"{self} <= {limit:g} is empty: in discrete time it bounds the spectral radius, which is positive"
+            )
+        return Disc(limit) if dt else HalfPlane(limit)

@@ -1,0 +1,100 @@
+"""What the search, the check and the saved design ask of every goal."""
+
+from __future__ import annotations
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal, Self
+
+from .._base import Array, real_number
+from ..analysis.region import Disc, HalfPlane
+from ..plant.loop import Loop
+from ..plant.plant import Plant
+from ..plant.structures.controller import Controller
+from .measure import Measure
+
+
+def checked_number(name: str, value: object, *, positive: bool = True) -> float:
+    number = real_number(name, value)
+    if not math.isfinite(number) or (positive and number <= 0):
+        raise ValueError(f"{name} must be a {'positive' if positive else 'finite'} number, not {value}")
+    return number
+
+
+class Goal(ABC):
+    """A quantity to be made small. ``2 * goal`` weights it, and ``goal <= 3`` makes it a hard bound.
+
+    On a list of plants it is the worst value over them.
+    """
+
+    __array_ufunc__ = None  # lets numpy scalars multiply and compare as plain numbers do
+    weight = 1.0
+    plants: Sequence[Plant] = ()
+    # What it is a function of. A goal on a channel needs a dense loop, and is infinite on an unstable one.
+    _subject: ClassVar[Literal["poles", "channel", "gain"]]
+    _relation = "<="
+
+    @abstractmethod
+    def _measure(self, loop: Loop, margin: float) -> Measure:
+        """Return the goal on one plant's loop. Poles within `margin` of instability make a norm infinite."""
+
+    @abstractmethod
+    def _value(self, plant: Plant, K: Array, poles: Array) -> float:
+        """Return the unweighted value on one of the user's own plants, whose loop has these poles."""
+
+    def _restrict(self, K: Controller, loop: Loop) -> Controller:
+        """Keep the gains for which the goal can be finite."""
+        return K
+
+    def _edge(self, limit: float, dt: float) -> HalfPlane | Disc | None:
+        """Return the edge of a pole region, if a bound on the goal amounts to one."""
+        return None
+
+    def _stated(self, value: float) -> float:
+        """Return a value as the user thinks of it."""
+        return value
+
+    def _record(self, places: list[int]) -> dict[str, Any]:
+        """Return the saved form; `places` says where its plants are saved."""
+        return {"goal": type(self).__name__, "weight": self.weight, "plants": places}
+
+    @classmethod
+    def _restore(cls, record: dict[str, Any], plants: list[Plant]) -> Self:
+        restored = object.__new__(cls)  # the saved plants already carry the channel that the constructor derives
+        restored.plants = [plants[i] for i in record["plants"]]
+        return restored * float(record["weight"])
+
+    def __mul__(self, weight: float) -> Self:
+        weighted = copy.copy(self)
+        weighted.weight = self.weight * checked_number("a goal's weight", weight)
+        return weighted
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> Self:
+        return self * (1 / checked_number("a goal's divisor", divisor))
+
+    def __le__(self, limit: float) -> Bound:
+        return Bound(
+            self, checked_number(f"the bound on {self}", limit, positive=self._subject != "poles") / self.weight
+        )
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(plant.name or 'plant' for plant in self.plants)})"
+
+
+@dataclass(frozen=True)
+class Bound:
+    """A hard upper bound on a goal's unweighted value."""
+
+    goal: Goal
+    limit: float
+
+    def __repr__(self) -> str:
+        return f"{self.goal} {self.goal._relation} {self.goal._stated(self.limit):g}"
+
+    def __bool__(self) -> bool:
+        raise TypeError("a bound has no truth value; write each bound on its own, in subject_to")

@@ -1,0 +1,135 @@
+"""The H2 norm."""
+
+import math
+
+import numpy as np
+
+from .._base import Array, Deadline
+from ..analysis.spectrum import Schur
+from ..formulations.affine import Level, Piece, adjoint, triangular
+from ..formulations.dissipation import LEAST_SLACK, dissipation, normalised, retimed
+from ..formulations.lyapunov import centred
+from ..plant.loop import Loop
+from ..plant.plant import Plant
+from ..plant.structures.controller import LINEAR_TOLERANCE, Controller
+from ..proofs.bounds import h2_bound
+from ..proofs.family import Family
+from .channel import ChannelGoal, Norm
+from .measure import Evaluation, Measure
+
+# The search pays for the H2 norm's rounding error as if the unit roundoff were this large. That keeps it away
+# from extreme gains, where the computed norm can be smaller than the true one.
+H2_CAUTION = 1e-13
+# A feedthrough has been cancelled when it is this share of the terms that it sums.
+FEEDTHROUGH_TOLERANCE = 1e-9
+
+
+class H2(ChannelGoal):
+    """The closed-loop H2 norm, not squared, from w to z. `inputs` and `outputs` pick entries by index or name."""
+
+    def _measure(self, loop: Loop, margin: float) -> Measure:
+        return H2Norm(loop, margin)
+
+    def _norm(self, plant: Plant, K: Array) -> float:
+        loop = Loop.of(plant, len(K) - plant.nu)
+        closed = loop.closed(K)
+        terms = np.abs(loop.D11) + np.abs(closed.D12) @ np.abs(K) @ np.abs(loop.D21)
+        if not plant.dt and (np.abs(closed.D11) > FEEDTHROUGH_TOLERANCE * terms.max()).any():
+            return math.inf
+        return super()._norm(plant, K)
+
+    def _restrict(self, K: Controller, loop: Loop) -> Controller:
+        """Keep the gains that leave no direct path from w to z, as a continuous-time H2 norm needs."""
+        if loop.discrete:
+            return K
+        left, right, target = loop.D12, loop.D21, -loop.D11
+        if loop.D is not None and left.any() and right.any():
+            # The condition is on inv(I - K D) K. Fixing its product with D21 or D12 makes it linear in K.
+            if np.linalg.matrix_rank(right) == len(right):
+                part = target @ np.linalg.pinv(right)
+                reachable = np.allclose(part @ right, target, rtol=0, atol=LINEAR_TOLERANCE * np.abs(target).max())
+                linear = left + part @ loop.D, np.eye(len(right)), part
+            else:
+                part = np.linalg.pinv(left) @ target
+                reachable = np.allclose(left @ part, target, rtol=0, atol=LINEAR_TOLERANCE * np.abs(target).max())
+                linear = np.eye(len(part)), right + loop.D @ part, part
+            restricted = K.restricted(*linear) if reachable else None
+        else:
+            restricted = K.restricted(left, right, target)
+        if restricted is None:
+            raise ValueError(
+                f"{self} is infinite for every allowed gain, because none cancels the feedthrough D11 + D12 K D21; "
+                "filter w or z so that D11 = 0, or use an H-infinity goal"
+            )
+        return restricted
+
+
+class H2Norm(Norm):
+    """The H2 norm. In continuous time the caller must have removed the feedthrough, which this ignores."""
+
+    def value(self, K: Array) -> float:
+        return self._norm(K, 0.0)[0] if self.evaluate(K)[0] < math.inf else math.inf
+
+    def _evaluate(self, K: Array, ceiling: float) -> Evaluation:
+        return self._norm(K, H2_CAUTION)
+
+    def _norm(self, K: Array, caution: float) -> Evaluation:
+        A, B, C, _, B1, C1, D11, D12, D21, discrete = self.loop.closed(K)
+        schur = Schur(A)
+        if not self._stable(schur.values):
+            return math.inf, None
+        Z = schur.Z
+        B, C, B1, C1 = Z.T.dot(B), C.dot(Z), Z.T.dot(B1), C1.dot(Z)
+        reach, sight = B1.dot(B1.T), C1.T.dot(C1)
+        P, X = schur.gramians(float(discrete), discrete, sight, reach)
+        square = abs(np.vdot(P, reach))
+        if caution:  # a first-order estimate of the rounding error
+            coupling = P.dot(X)
+            square += caution * math.sqrt(np.vdot(A, A) * np.vdot(coupling, coupling))
+        BP = B.T.dot(P)
+        gradient = ((BP.dot(schur.T) if discrete else BP) + D12.T.dot(C1)).dot(X).dot(C.T) + BP.dot(B1).dot(D21.T)
+        if discrete:
+            square, gradient = square + np.vdot(D11, D11), gradient + D12.T.dot(D11).dot(D21.T)
+        norm = math.sqrt(square)
+        return norm, gradient / (norm or 1.0)
+
+    def lower_bound(self, family: Family, achieved: float, deadline: Deadline) -> float:
+        return h2_bound(self.loop.bare(family.controller.order)) if achieved > 0 and not deadline.expired else -math.inf
+
+    def piece(self, K: Array, basis: Array, value: float, level: Level, unit: float) -> Piece:
+        """Require the H2 norm to be at most the level: P bounds the gramian, and tr B'PB the level."""
+        slack = max(1 - (value / level.start) ** 2, LEAST_SLACK)
+        closed, level = normalised(self.loop.closed(K), level)
+        (n, nw), schur = closed.B1.shape, Schur(closed.A)
+        C1, B1, shift = closed.C1 @ schur.Z, schur.Z.T @ closed.B1, float(closed.discrete)
+        gramian, X = schur.gramians(shift, closed.discrete, C1.T @ C1, B1 @ B1.T)
+        filler = schur.gramians(shift, closed.discrete, schur.identity, schur.identity)[0]
+        loop = centred(closed, schur.Z @ (gramian + filler * slack / (2 * X.trace() or 1.0)) @ schur.Z.T)
+        noisy = bool((basis @ loop.D21).any())
+        piece = Piece(basis, triangular(n) + noisy * triangular(nw))
+        P, dP = piece.lyapunov(n)
+        dissipation(piece, retimed(loop), level, P, dP, 0)
+        D11 = loop.D11 if loop.discrete else loop.D11[:0]
+        nz, zeros, bound = len(D11), piece.zeros, piece.level(level, 1)
+        if not noisy:
+            size = piece.constant(np.array([[np.linalg.norm(D11)]]))
+            piece.require(np.block([[bound - _trace(loop.B1.T @ P @ loop.B1), size], [size, bound]]))
+            return piece
+        Z, step = piece.symmetric(nw), piece.step(loop.B, loop.D21)
+        Z[0] = loop.B1.T @ loop.B1 + D11.T @ D11 + slack / (4 * nw) * np.eye(nw)
+        driven, through = P @ loop.B1 + step, piece.constant(D11) + piece.step(loop.D12[:nz], loop.D21)
+        F = np.block(
+            [
+                [Z, -adjoint(driven), adjoint(through)],
+                [-driven, P, zeros(n, nz)],
+                [through, zeros(nz, n), piece.level(level, nz)],
+            ]
+        )
+        piece.require(F, np.block([[zeros(nw, n)], [dP], [zeros(nz, n)]]), np.block([[step, zeros(n, n + nz)]]))
+        piece.require(bound - _trace(Z))
+        return piece
+
+
+def _trace(affine: Array) -> Array:
+    trace: Array = np.trace(affine, axis1=1, axis2=2)[:, None, None]
+    return trace

@@ -1,0 +1,35 @@
+"""The complex stability radius."""
+
+import numpy as np
+
+from ..plant.loop import Loop
+from .channel import ChannelGoal, dense_plants, regulated
+from .goal import Bound, checked_number
+from .hinf import HinfNorm
+from .measure import Measure
+
+
+class StabilityRadius(ChannelGoal):
+    """The smallest complex change to the plant's A, in the 2-norm, that destabilises the loop.
+
+    Larger is better, so as an objective its reciprocal is minimised, and a bound reads ``goal >= 0.1``.
+    """
+
+    _relation = ">="
+
+    def __init__(self, plant: object) -> None:
+        self.plants = [
+            regulated(each, np.eye(each.nx), np.zeros((0, each.nu))) for each in dense_plants("StabilityRadius", plant)
+        ]
+
+    def _measure(self, loop: Loop, margin: float) -> Measure:
+        return HinfNorm(loop, margin)
+
+    def __le__(self, limit: float) -> Bound:
+        raise TypeError("a stability radius is bounded from below; write StabilityRadius(plant) >= limit")
+
+    def __ge__(self, limit: float) -> Bound:
+        return Bound(self, self.weight / checked_number(f"the bound on {self}", limit))
+
+    def _stated(self, value: float) -> float:
+        return 1 / value

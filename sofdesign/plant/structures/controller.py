@@ -1,0 +1,172 @@
+"""What every controller structure becomes: one affine map from parameters to K = [[Ac, Bc], [Cc, Dc]]."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Self, cast
+
+import numpy as np
+import scipy
+from numpy.typing import ArrayLike
+
+from ..._base import Array
+from ..plant import Plant
+from ..scaling import Units
+
+# A linear condition on the gain is met, or dependent on the others, at this share of its terms.
+LINEAR_TOLERANCE = 1e-10
+
+
+class Structure(ABC):
+    """A set of controllers, as the user states it."""
+
+    @abstractmethod
+    def _controller(self, units: Units, dt: float, gain_bound: ArrayLike | None, fastest: float) -> Controller:
+        """Check the structure against the plant's signals, and build its map. No pole may pass `fastest`."""
+
+    def _plain(self, plant: Plant, gain_bound: ArrayLike | None) -> Controller:
+        """Return the map without scaling, which only a search needs."""
+        units = Units(np.ones(0), np.ones(plant.nu), np.ones(plant.ny), 1.0)
+        return self._controller(units, plant.dt, gain_bound, math.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class Controller:
+    """The gains ``K = offset + sum_i p[i] directions[i]``, for the user's free parameters p with |p| <= limit.
+
+    The search runs on theta, with ``p = origin + span @ theta``. Each theta is one p in its natural unit, and
+    any other p follows from a linear condition. Here each p is an entry of K; other structures subclass this.
+    """
+
+    order: int
+    offset: Array
+    directions: Array
+    limit: Array
+    origin: Array
+    span: Array
+    independent: Array
+    unconstrained: bool = False  # every K is allowed
+    shift: Array | None = None  # if set, the search closes a loop without this D, and `gain` puts it back
+
+    has_free_states: ClassVar[bool] = True  # the controller's states may be cut off from its signals
+
+    @classmethod
+    def of(cls, order: int, offset: Array, directions: Array, limit: Array, sizes: Array, **fields: Any) -> Self:
+        """Return the map on which no linear condition has been put. `sizes` holds each p's natural unit."""
+        count = len(sizes)
+        return cls(order, offset, directions, limit, np.zeros(count), np.diag(sizes), np.arange(count), **fields)
+
+    @property
+    def names(self) -> list[str]:
+        return [f"K[{i}, {j}]" for _, i, j in np.argwhere(self.directions)]
+
+    @property
+    def richer(self) -> str:
+        """What to try when this structure cannot do."""
+        return f"order={self.order + 1} or higher"
+
+    def caveat(self) -> tuple[str, str] | None:
+        """If a proof about these matrices does not cover the structure, say what it assumes and what to try."""
+        return None
+
+    def require_stable_states(self) -> None:
+        """Refuse a structure whose own poles can never be stable."""
+
+    @cached_property
+    def centre(self) -> Array:
+        """The K at theta = 0."""
+        return cast(Array, self.offset + np.tensordot(self.origin, self.directions, 1))
+
+    @cached_property
+    def basis(self) -> Array:
+        """The change in K for each entry of theta."""
+        return np.tensordot(self.span.T, self.directions, 1)
+
+    @cached_property
+    def bound(self) -> Array:
+        """The limit on |theta|."""
+        return self.limit[self.independent] / self.span[self.independent, np.arange(self.size)]
+
+    @property
+    def size(self) -> int:
+        return len(self.independent)
+
+    def parameters(self, theta: Array) -> Array:
+        p: Array = self.origin + self.span @ theta
+        chosen = self.independent
+        p[chosen] = np.clip(p[chosen], -self.limit[chosen], self.limit[chosen])  # undo rounding at a bound
+        return p
+
+    def within_limits(self, theta: Array) -> bool:
+        return bool((np.abs(self.parameters(theta)) <= self.limit).all())
+
+    def admits(self, K: Array, tuned: Structure | None) -> bool:
+        """Say whether K, which `tuned` describes, has this structure and is within the limits."""
+        pattern = np.where(self.directions.any(axis=0), np.nan, self.offset)
+        return tuned is None and K.shape == pattern.shape and self._fits(K, pattern)
+
+    def _fits(self, given: Array, pattern: Array) -> bool:
+        free = np.isnan(pattern)
+        return bool((given == pattern)[~free].all() and (np.abs(given[free]) <= self.limit).all())
+
+    def loop_gain(self, theta: Array) -> Array:
+        """Return the K that closes the search's loops."""
+        K: Array = self.centre + theta.dot(self.basis.reshape(self.size, self.offset.size)).reshape(self.offset.shape)
+        return K
+
+    def gain(self, theta: Array) -> Array:
+        """Return the K for the user's plant."""
+        K: Array = self.offset + np.tensordot(self.parameters(theta), self.directions, 1)
+        return K if self.shift is None else np.linalg.solve(np.eye(len(K)) + K @ self.shift, K)
+
+    def theta(self, K: Array) -> Array:
+        """Return the parameters of the allowed gain nearest to K."""
+        if self.shift is not None:
+            K = np.linalg.lstsq(np.eye(len(K)) - K @ self.shift, K)[0]
+        return self._nearest(self.coordinates(K))
+
+    def coordinates(self, K: Array) -> Array:
+        """Return the user's free parameters for the gain of this structure nearest to K."""
+        directions = self.directions.reshape(len(self.limit), -1)
+        sizes = np.abs(directions).max(axis=1)
+        return cast(Array, np.linalg.lstsq(directions.T / sizes, (K - self.offset).ravel())[0] / sizes)
+
+    def theta_of(self, p: Array) -> Array:
+        """Return the theta for these values of the user's free parameters."""
+        return self.theta(self.offset + np.tensordot(p, self.directions, 1))
+
+    def _nearest(self, p: Array) -> Array:
+        theta: Array = p[self.independent] / self.span[self.independent, np.arange(self.size)]
+        return np.clip(theta, -self.bound, self.bound)
+
+    def tuned(self, theta: Array) -> Structure | None:
+        """Return the structure with its parameters filled in, if K alone does not show them."""
+        return None
+
+    def theta_for(self, tuned: object) -> Array | None:
+        """Return the allowed parameters nearest to a filled-in structure of this kind; None for anything else."""
+        return None
+
+    def restricted(self, left: Array, right: Array, target: Array) -> Controller | None:
+        """Keep the gains with ``left @ K @ right == target``; return None if there are none."""
+        rows = (left @ self.basis @ right).reshape(self.size, target.size).T
+        wanted = (target - left @ self.centre @ right).ravel()
+        terms = (np.abs(target) + np.abs(left) @ np.abs(self.centre) @ np.abs(right)).ravel()
+        sizes = np.maximum(np.abs(rows).max(axis=1, initial=0), np.finfo(float).tiny)
+        if not rows.any():
+            return self if (np.abs(wanted) <= LINEAR_TOLERANCE * terms).all() else None
+        Q, R, pivots = scipy.linalg.qr(rows / sizes[:, None], mode="economic", pivoting=True)
+        rank = int((np.abs(np.diag(R)) > LINEAR_TOLERANCE * abs(R[0, 0])).sum())
+        tied, free = pivots[:rank], np.sort(pivots[rank:])
+        right_sides = Q[:, :rank].T @ (np.c_[np.where(rows.any(axis=1), wanted, 0), -rows[:, free]] / sizes[:, None])
+        solved = scipy.linalg.solve_triangular(R[:rank, :rank], right_sides)
+        origin, span = np.zeros(self.size), np.eye(self.size)[:, free]
+        origin[tied], span[tied] = solved[:, 0], np.where(np.abs(solved[:, 1:]) > LINEAR_TOLERANCE, solved[:, 1:], 0)
+        if (np.abs(rows @ origin - wanted) > LINEAR_TOLERANCE * (terms + sizes * np.abs(origin).max())).any():
+            return None
+        return replace(
+            self, origin=self.origin + self.span @ origin, span=self.span @ span, independent=self.independent[free]
+        )

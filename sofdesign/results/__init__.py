@@ -1,0 +1,1 @@
+"""What a search hands back, and the check that every claim goes through."""

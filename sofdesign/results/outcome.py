@@ -1,0 +1,38 @@
+"""How a design ended, and the steps that led there."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from .._base import Array
+
+
+class Status(StrEnum):
+    """How a design ended. "infeasible" has been proved; "not_found" claims nothing."""
+
+    SOLVED = "solved"
+    INFEASIBLE = "infeasible"
+    NOT_FOUND = "not_found"
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One iterate of a search.
+
+    Attributes
+    ----------
+    K : ndarray
+    stage : {"poles", "bounds", "objective"}
+        What the search was working on.
+    value : float
+        The worst pole's distance outside its region; the worst ratio of a goal to its bound; or the objective.
+    method : {"initial", "lifting", "direct"}
+    lifting_gap, penalty : float or None
+        Where the lifting-penalty round that found this gain ended, in its scaled variables.
+    """
+
+    K: Array
+    stage: str
+    value: float
+    method: str
+    lifting_gap: float | None = None
+    penalty: float | None = None

@@ -1,0 +1,176 @@
+"""Check a gain from anywhere."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._base import Array, Deadline, one_blas_thread
+from ..analysis.connect import closed_loop_poles
+from ..analysis.region import Region
+from ..goals.h2 import H2
+from ..goals.hinf import Hinf
+from ..goals.poles import Poles
+from ..goals.request import Request, request
+from ..plant.plant import Plant, as_plants
+from ..plant.structures import as_gain, as_structure
+from ..plant.structures.pid import PID
+from ..proofs.certificate import Certificate, certify
+from ..proofs.impossibility import pole_text
+from .design import Design
+from .summary import Summarised
+from .verification import Verdict, check, require_checkable
+
+# Seventeen significant digits pin down any float.
+ALL_DIGITS = 17
+# The norms and the count of digits take many dense factorisations, and are left out above this order.
+MOST_DETAILED_STATES = 400
+# A stated objective must match to this share: repeated poles differ by that much between machines.
+CLAIM_TOLERANCE = 2e-3
+# The summary lists this many of the slowest poles.
+POLES_SHOWN = 12
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Report(Summarised):
+    """What `verify` found. For several plants, each figure is the worst over them.
+
+    Attributes
+    ----------
+    success : bool
+        The loop is stable, with its poles in the region if one was given.
+    stable : bool
+    message : str
+    certificate : Certificate or None
+        Why `success` holds.
+    poles, damping, frequencies : ndarray
+        The closed-loop poles, slowest first, with their damping ratios and natural frequencies.
+    abscissa : float
+        The largest real part of a pole; in discrete time, the largest modulus.
+    h2, hinf : float or None
+        The norms from w to z: inf for an unstable loop, None without a performance channel.
+    digits : int or None
+        The loop stays stable with K rounded to this many significant digits, or any more.
+    """
+
+    success: bool
+    stable: bool
+    message: str
+    certificate: Certificate | None
+    poles: Array
+    damping: Array
+    frequencies: Array
+    abscissa: float
+    h2: float | None
+    hinf: float | None
+    digits: int | None
+    _discrete: bool
+
+    def _summary(self) -> list[tuple[str, str]]:
+        figures = {
+            "spectral radius" if self._discrete else "abscissa": self.abscissa,
+            "H2 norm": self.h2,
+            "H-infinity norm": self.hinf,
+        }
+        rows = [("verdict", self.message), *((name, f"{x:.6g}") for name, x in figures.items() if x is not None)]
+        if self.digits is not None:
+            rows.append(("digits of K", f"{self.digits} or more keep the loop stable"))
+        upper = np.flatnonzero(self.poles.imag >= 0)
+        lines = [
+            f"{pole_text(self.poles[i]):28} damping {self.damping[i]:<8.3g} frequency {self.frequencies[i]:.4g}"
+            for i in upper[:POLES_SHOWN]
+        ]
+        return [*rows, ("poles", "\n".join(lines + ["and faster ones"] * (len(upper) > POLES_SHOWN)))]
+
+
+def verify(plant: object, K: Any = None, *, region: Region | None = None, time_limit: float = 600) -> Report:
+    """Check the law u = +K y on a plant, or on each of a list, and prove the loop stable if it is.
+
+    K is a static gain, ``[[Ac, Bc], [Cc, Dc]]``, a python-control controller, a `PID`, or a solved `Design`.
+    A gain from ``lqr``, ``place`` or ``feedback`` is meant for u = -K y: pass ``-K``.
+
+    ``verify(design)`` checks a design again from scratch: its poles, bounds, structure and stated objective.
+    The search for a large sparse loop's poles raises TimeoutError at `time_limit`.
+
+    Examples
+    --------
+    >>> import sofdesign as sof
+    >>> report = sof.verify(sof.compleib.load("HE1"), [[-0.4293], [0.5514]])
+    >>> report.stable, report.certificate.kind, round(report.abscissa, 4)
+    (True, 'exact', -0.0712)
+    """
+    deadline, design = Deadline(time_limit), plant if isinstance(plant, Design) else None
+    if design is None and K is None:
+        raise TypeError("K is missing; give the gain to check, or a Design in place of the plant")
+    plants = as_plants(plant if design is None else list(design.plants))
+    claimant = design if K is None and region is None else None  # a design whose own claims are checked too
+    asked = claimant._request if claimant else request(None, Poles(plants), region, 0.0)
+    K, plain = _gain(design if K is None else K, plants[0]), request(None, Poles(plants), None, 0.0)
+    require_checkable(asked)
+    with one_blas_thread(), np.errstate(all="ignore"):
+        verdict = _verdict(asked, K, deadline)
+        broken = verdict.broken or (claimant and _false_claim(claimant, K, verdict.value))
+        stable = verdict.broken is None or (asked != plain and _verdict(plain, K, deadline).broken is None)
+        detailed = max(each.nx for each in asked.plants) <= MOST_DETAILED_STATES
+        h2, hinf = (_norm(goal, plants, K, stable) if detailed else None for goal in (H2, Hinf))
+        digits = _digits(plain, K) if stable and detailed else None
+        modes = _modes(np.concatenate(verdict.poles), asked.dt)
+    where = "stable" if asked.regions == plain.regions else "stable with its poles in the region"
+    message = f"The check fails: {broken}." if broken else f"The loop is {where}: {verdict.certificate}."
+    details = *modes, verdict.abscissa, h2, hinf, digits, bool(asked.dt)
+    return Report(broken is None, stable, message, None if broken else verdict.certificate, *details)
+
+
+def _verdict(asked: Request, K: Array, deadline: Deadline) -> Verdict:
+    verdict = check(asked, K, deadline, exact_decides=True)
+    if verdict.unfinished:
+        raise TimeoutError(verdict.broken)
+    if not verdict.poles:
+        raise ValueError("K makes the loop ill posed: I - K D is singular, so u has no solution")
+    return verdict
+
+
+def _norm(goal: type[H2 | Hinf], plants: list[Plant], K: Array, stable: bool) -> float | None:
+    channels = [plant for plant in plants if plant.nw and plant.nz]
+    return max((goal(plant)._norm(plant, K) if stable else math.inf for plant in channels), default=None)
+
+
+def _modes(poles: Array, dt: float) -> tuple[Array, Array, Array]:
+    """Return the poles, slowest first, with their damping ratios and natural frequencies."""
+    s = np.log(poles + np.finfo(float).tiny) / dt if dt else poles
+    order = np.argsort(-s.real, kind="stable")
+    return poles[order], np.where(s == 0, 0.0, -s.real / np.abs(s))[order], np.abs(s)[order]
+
+
+def _false_claim(design: Design, K: Array, value: float) -> str | None:
+    """Return what a design says of its gain that is not so, beyond what `check` covers."""
+    if design.value is None or not math.isclose(design.value, value, rel_tol=CLAIM_TOLERANCE, abs_tol=1e-12):
+        return f"the design states the objective {design.value}, but K gives {value}"
+    structure = as_structure(design.options["order"], design.options["structure"])
+    if isinstance(structure, PID) and design.pid is not None:
+        structure = replace(structure, Tf=structure.Tf or design.pid.Tf)
+    allowed = structure._plain(design.plants[0], design.options["gain_bound"])
+    return None if allowed.admits(K, design.pid) else "K does not have the stated structure, or is beyond gain_bound"
+
+
+def _gain(K: Any, plant: Plant) -> Array:
+    if isinstance(K, Design) and K.K is None:
+        raise ValueError(f'K is a design with the status "{K.status}", which has no gain')
+    return as_gain("K", K.K if isinstance(K, Design) else K, plant)
+
+
+def _stable(asked: Request, K: Array) -> bool:
+    try:
+        poles = np.concatenate([closed_loop_poles(plant, K) for plant in asked.plants])
+    except np.linalg.LinAlgError:
+        return False
+    return bool(Region().contains(poles, asked.dt).all()) and bool(certify(asked.plants, [[]] * len(asked.plants), K))
+
+
+def _digits(asked: Request, K: Array) -> int:
+    for digits in range(ALL_DIGITS - 1, 0, -1):
+        rounded = np.array([float(f"{entry:.{digits - 1}e}") for entry in K.flat]).reshape(K.shape)
+        if not np.array_equal(rounded, K) and not _stable(asked, rounded):
+            return digits + 1
+    return 1

@@ -1,0 +1,1 @@
+"""Finding a gain: stages, starts, lifting rounds and direct descent."""

@@ -1,0 +1,238 @@
+"""Improve a gain by nonsmooth descent on K, after Burke, Henrion, Lewis and Overton (2006)."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from .._base import Array, Deadline
+from ..goals.measure import Evaluation
+from .bfgs import bfgs
+from .stage import Point, Stage, Term, Trail
+from .task import Task
+
+# A run has stalled when a window of this many iterations, plus that many for each parameter, gains too little.
+WINDOW, WINDOW_PER_PARAMETER = 10, 2
+# Too little is also less than this share of the way to the best value of the earlier starts.
+CATCH_UP = 0.02
+# BFGS restarts this often while that helps: a fresh Hessian frees it from a kink that it has over-learnt.
+RUNS, POLISH_RUNS = 3, 30
+# A restart begins this far, relatively, from where the last run ended.
+JITTER = 1e-3
+# Once the poles are inside their region, more margin is worth having only while it comes at this rate.
+MARGIN_TOLERANCE = 0.1
+# It also gets only this many iterations, divided by the number of states, since large loops are slow to evaluate.
+MARGIN_WORK = 3000
+# Each smoothing is this many times narrower than the last, until it is within that many tolerances of the truth.
+NARROWING, SHARP = 10.0, 10.0
+# Added to the scaled sensitivity metric, which is singular along changes of the controller's own coordinates.
+DAMPING = 1e-8
+# The fading penalty on the gain, as shares of the objective.
+FADING_PENALTY = (1.0, 0.3, 0.1, 0.03, 0.01)
+# The descents that only prepare a start are this rough, and that many iterates of a surrogate's are tried.
+ROUGH_TOLERANCE, SURROGATE_SAMPLES = 1e-2, 6
+# No parameter may pass this many natural units: beyond it the closed loop loses the plant's own digits.
+LARGEST_PARAMETER = 1e8
+# Hard limits enter as an exact penalty. Its weight starts here, and grows by that factor while they are broken.
+FIRST_PENALTY, PENALTY_GROWTH, LARGEST_PENALTY = 2.0, 10.0, 1e5
+# The penalty starts this many units inside a limit, so that the iterates around its kink are feasible.
+INSET = 1e-6
+# The smoothing stops at this share of the typical pole speed.
+LAST_WIDTH = 1e-13
+
+
+class Descent:
+    """BFGS runs on one stage. Each feasible point that beats the trail's best is added to it.
+
+    A run has converged when it gains less than `tolerance`, relatively. `effort` scales its iteration limit,
+    `radius` tightens the bound on the parameters, and a run that is not catching up with `rival` is given up.
+    """
+
+    def __init__(
+        self,
+        stage: Stage,
+        task: Task,
+        trail: Trail,
+        deadline: Deadline,
+        tolerance: float,
+        *,
+        effort: float = 1.0,
+        radius: float = math.inf,
+        rival: float = math.inf,
+    ) -> None:
+        self.stage, self.task, self.trail, self.deadline = stage, task, trail, deadline
+        self.tolerance, self.iterations = tolerance, int(effort * (100 + 20 * task.controller.size))
+        self.bound = np.minimum(task.controller.bound, radius)
+        self.penalty, self.miss, self.rival = FIRST_PENALTY, 0.0, rival
+        self.spread: Array | None = None
+        self.spare = max(MARGIN_WORK // task.states, WINDOW)
+
+    def done(self) -> bool:
+        return self.trail.best.value <= self.trail.enough or self.spare <= 0 or self.deadline.expired
+
+    def run(self, theta: Array, width: float | None, spread: Array | None = None, *, restart: bool = False) -> None:
+        """Descend on smoothed poles from `width` down, if there is one, and then on the stage itself.
+
+        The first run scales the parameters by `spread`, or else by the loop's sensitivity. Restarts alternate.
+        With `restart`, theta is where an earlier run ended.
+        """
+        self.spread = spread
+        if width is not None and self.stage.needs_smoothing:
+            self._smoothed(theta, width)
+            theta = self.trail.best.theta
+        idle = 0
+        for run in range(POLISH_RUNS if restart else RUNS):
+            before = self.trail.best.value
+            self._feasible_run(self.stage, self._jittered(theta, run) if run or restart else theta)
+            missed = self.trail.audit(self.stage, self._gain) and not self.stage.poles_only
+            idle = 0 if missed or before - self.trail.best.value > self._negligible(self.trail.best.value) else idle + 1
+            if self.done() or idle > restart:  # a polish tries both scalings before it gives up
+                return
+            theta = self.trail.best.theta
+            relative = np.sqrt((theta**2 + 0.01 * min(np.median(theta**2) or 1.0, 1.0)) / (1 + theta**2))
+            self.spread = relative if self.spread is None else None
+
+    def _jittered(self, theta: Array, run: int) -> Array:
+        """Step off a kink, where no single gradient gives a descent direction."""
+        noise = JITTER * np.random.default_rng(run).standard_normal(len(theta))
+        moved: Array = np.clip(theta * (1 + noise), -self.bound, self.bound)
+        return moved if self.stage.evaluate(self._gain(moved))[0] < math.inf else theta
+
+    def through_surrogate(self, theta: Array) -> Array:
+        """Minimise the terms' surrogates, such as H2 for H-infinity: smooth, quick, and often near the optimum."""
+        terms = [Term(easy, term.weight) for term in self.stage.terms if (easy := term.measure.surrogate())]
+        if len(terms) < len(self.stage.terms) or self.stage.limits:
+            return theta
+        smooth = Stage("objective", tuple(terms))
+        trail = Trail([Point(theta, 0, smooth.quick_value(self._gain(theta)), "direct")])
+        Descent(smooth, self.task, trail, self.deadline, ROUGH_TOLERANCE)._run(smooth, theta)
+        for point in trail.points[: 0 : -max(1, len(trail.points) // SURROGATE_SAMPLES)]:
+            self.trail.offer(point.theta, self.stage.quick_value(self._gain(point.theta)), "direct")
+        return self.trail.best.theta
+
+    def through_small_gains(self, theta: Array) -> Array:
+        """Descend under a fading penalty on the gain, which keeps a norm out of its flat valleys at high gain."""
+        for share in FADING_PENALTY if any(term.measure.surrogate() for term in self.stage.terms) else ():
+            K = self._gain(theta)
+            value, size = self.stage.quick_value(K), float(np.linalg.norm(K))
+            if not (0 < value < math.inf and size):
+                break
+            stage = replace(self.stage, gain_penalty=self.stage.gain_penalty + share * value / size)
+            trail = Trail([Point(theta, 0, stage.quick_value(K), "direct")])
+            Descent(stage, self.task, trail, self.deadline, ROUGH_TOLERANCE)._feasible_run(stage, theta)
+            theta = trail.best.theta
+            self.trail.offer(theta, self.stage.quick_value(self._gain(theta)), "direct")
+        return theta
+
+    def _gain(self, theta: Array) -> Array:
+        return self.task.controller.loop_gain(theta)
+
+    def _inside(self) -> bool:
+        return self.trail.best.value <= self.stage.passing < 0
+
+    def _negligible(self, value: float, *, racing: bool = True) -> float:
+        tolerance = MARGIN_TOLERANCE if self._inside() else self.tolerance
+        return max(tolerance * abs(value - self.stage.origin), CATCH_UP * (value - self.rival) if racing else 0.0)
+
+    def _smoothed(self, theta: Array, width: float) -> None:
+        while width > LAST_WIDTH * self.task.rate and not self.done():
+            smooth = self.stage.smoothed(width)
+            theta = self._feasible_run(smooth, theta)
+            value = self.stage.evaluate(self._gain(theta))[0]
+            if not smooth.evaluate(self._gain(theta))[0] - value > SHARP * self._negligible(value, racing=False):
+                break
+            width /= NARROWING
+
+    def _feasible_run(self, stage: Stage, theta: Array) -> Array:
+        """Run BFGS, and again with a stiffer penalty while it ends outside the limits."""
+        while True:
+            end = self._run(stage, theta)
+            if self.miss <= 0 or self.done() or self.penalty >= LARGEST_PENALTY:
+                return end
+            self.penalty *= PENALTY_GROWTH
+            theta = end if self.miss < 0.1 else self.trail.best.theta
+
+    def _run(self, stage: Stage, theta: Array) -> Array:
+        box = _Box(self.bound, np.sqrt(1 + theta**2))
+        basis = self.task.controller.basis.reshape(len(theta), -1)
+        weight = self.penalty * (abs(self.trail.best.value) + self.task.rate * stage.poles_only)
+
+        def objective(x: Array, ceiling: float) -> Evaluation:
+            point, slopes = box.point(x)
+            if not np.abs(point).max() < LARGEST_PARAMETER:
+                return math.inf, None
+            value, gradient = self._penalised(stage, point, ceiling, weight)
+            return value, None if gradient is None else slopes * basis.dot(gradient.ravel())
+
+        values: list[float] = []
+        for x, value in bfgs(objective, box.coordinates(theta), self._shape(stage, theta, box.scale), self.done):
+            theta = box.point(x)[0]
+            if values and stage is not self.stage:
+                self.trail.offer(theta, self.stage.quick_value(self._gain(theta)), "direct")
+            elif values and not stage.limits:
+                self.trail.offer(theta, value, "direct")
+            values.append(value)
+            self.spare -= self._inside()
+            window = WINDOW + (0 if self._inside() else WINDOW_PER_PARAMETER * len(theta))
+            stalled = len(values) > window and values[-window] - value <= self._negligible(value)
+            if stalled or len(values) > self.iterations:
+                break
+        self.miss = max([limit.miss(self._gain(theta))[0] for limit in stage.limits], default=0.0)
+        return theta
+
+    def _shape(self, stage: Stage, theta: Array, scale: Array) -> Array:
+        """Return the first guess at the inverse Hessian, up to a factor."""
+        if self.spread is not None:
+            return np.diag(self.spread**2)
+        basis, metric = self.task.controller.basis * scale[:, None, None], np.zeros((len(theta), len(theta)))
+        try:
+            for term in stage.terms:
+                if (sides := term.measure.sensitivity(self._gain(theta), self.task.rate)) is not None:
+                    part = np.tensordot(basis, sides[0] @ basis @ sides[1], ([1, 2], [1, 2]))
+                    metric += part / part.trace()
+            sizes = np.sqrt(np.maximum(np.diag(metric), DAMPING**2))
+            values, vectors = np.linalg.eigh(metric / np.outer(sizes, sizes))
+        except np.linalg.LinAlgError:
+            return np.eye(len(theta))
+        root = vectors / np.sqrt(np.maximum(values, 0) + DAMPING) / sizes[:, None]
+        return root @ root.T if np.isfinite(root).all() else np.eye(len(theta))
+
+    def _penalised(self, stage: Stage, theta: Array, ceiling: float, weight: float) -> Evaluation:
+        K = self._gain(theta)
+        value, gradient = stage.evaluate(K, ceiling)
+        if gradient is None or not stage.limits:
+            return value, gradient
+        plain, feasible = value, True
+        for limit in stage.limits:
+            miss, slope = limit.miss(K)
+            if slope is None:
+                return math.inf, None
+            feasible &= miss <= 0
+            if miss > -INSET:
+                value, gradient = value + weight * (miss + INSET), gradient + weight * slope
+        if feasible and stage is self.stage:
+            self.trail.offer(theta, plain, "direct")
+        return value, gradient
+
+
+class _Box:
+    """Coordinates that cannot leave the gain bound: a bounded parameter is ``bound * sin(x scale / bound)``."""
+
+    def __init__(self, bound: Array, scale: Array) -> None:
+        self.bounded = np.flatnonzero(np.isfinite(bound))
+        self.bound, self.scale = bound[self.bounded], np.minimum(scale, bound)
+
+    def point(self, x: Array) -> tuple[Array, Array]:
+        """Return theta, and its derivative in x."""
+        theta, slopes = x * self.scale, self.scale
+        if len(self.bounded):
+            angles, slopes = theta[self.bounded] / self.bound, slopes.copy()
+            theta[self.bounded] = self.bound * np.sin(angles)
+            slopes[self.bounded] *= np.cos(angles)
+        return theta, slopes
+
+    def coordinates(self, theta: Array) -> Array:
+        x = theta.copy()
+        # On the bound itself the slope is zero, and the parameter could never leave it.
+        x[self.bounded] = self.bound * np.arcsin(np.clip(theta[self.bounded] / self.bound, -0.9999, 0.9999))
+        return x / self.scale

@@ -1,0 +1,86 @@
+"""What can be known about a request without searching: why it is impossible, and how good it can get."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from .._base import Deadline
+from ..analysis.region import Region
+from ..goals.poles import PoleExcess
+from ..goals.request import Request
+from ..proofs.family import Family
+from ..proofs.fixed_modes import nearly_fixed
+from ..proofs.impossibility import Finding, examine, pole_text
+from .task import Task
+
+# Bounds on norms take tens of milliseconds up to this order, and are computed unasked.
+AUTOMATIC_BOUND_STATES = 50
+# A fixed mode is exact and a computed pole is not, so the pole may seem this much better, relatively.
+POLE_ROUNDING = 1e-6
+
+
+class Knowledge:
+    def __init__(self, request: Request, task: Task) -> None:
+        self.request, self.task = request, task
+        self.obstacle: str | None = None  # why the search is futile, where that is short of a proof
+        self.bounded, self._bound = False, -math.inf
+        controller = replace(task.controller, shift=None)
+        self.families = [Family(plant, controller, self._regions(i)) for i, plant in enumerate(request.plants)]
+
+    def _regions(self, index: int) -> list[Region]:
+        """Return a plant's regions, and those that hold what bounds on goals ask of its poles."""
+        dt = self.request.dt
+        decays = [-math.log(edge.offset) / dt if dt else -edge.offset for edge in self.request.edges(index)]
+        return [*self.request.regions[index], *(Region(decay * (1 - POLE_ROUNDING)) for decay in decays if decay > 0)]
+
+    def examine(self, deadline: Deadline, *, thorough: bool) -> Finding:
+        """Look for a proof that the poles cannot be placed, unless the search's first gain places them."""
+        poles = self.task.stages[0]
+        if poles.quick_value(self.task.controller.centre) <= poles.passing:
+            return Finding()
+        finding, caveat = examine(self.families, deadline, thorough=thorough), self.task.controller.caveat()
+        if finding.reason is None or finding.of_plant or caveat is None:
+            return finding
+        self.obstacle = f"It is impossible while {caveat[0]}. {finding.reason.rpartition('. ')[0]}. {caveat[1]}"
+        return Finding()
+
+    def suspicion(self) -> str | None:
+        """Name an unstable mode that no gain seems to move. That is no proof: a huge gain might."""
+        if self.obstacle is not None:
+            return self.obstacle
+        controller, rng = self.task.controller, np.random.default_rng(0)
+        if controller.size < len(controller.limit):
+            return (
+                f"A finite H2 norm needs D11 + D12 K D21 = 0, which leaves {controller.size} of the "
+                f"{len(controller.limit)} gains free; try a higher order, or an H-infinity goal."
+            )
+        gains = [controller.loop_gain(rng.standard_normal(controller.size)) for _ in range(3)]
+        for term in self.task.stages[0].terms:
+            assert isinstance(term.measure, PoleExcess)
+            with suppress(np.linalg.LinAlgError):
+                for pole in nearly_fixed(term.measure.loop, gains):
+                    if max(edge.excess(np.array([pole]))[0] for edge in term.measure.edges) > -self.task.margin:
+                        return (
+                            f"The mode at {pole_text(pole)} hardly moves with the gain, so it looks uncontrollable, "
+                            "unobservable or fixed by the structure; check the actuators and sensors."
+                        )
+        return None
+
+    def lower_bound(self, achieved: float, wanted: bool | None, deadline: Deadline) -> float:
+        """Compute the bound on the objective, given a value that a gain achieves; -inf if there is none."""
+        self.bounded = True
+        if wanted is False or (wanted is None and self.task.states > AUTOMATIC_BOUND_STATES):
+            return self._bound
+        for term in self.task.stages[-1].terms:
+            with suppress(np.linalg.LinAlgError):
+                bound = term.measure.lower_bound(self.families[term.plant], achieved / term.weight, deadline)
+                self._bound = max(self._bound, term.weight * bound)
+        return self._bound
+
+    def bound_below(self, value: float) -> float | None:
+        """Return the bound, for a design with this objective."""
+        if not -math.inf < self._bound <= value + POLE_ROUNDING * abs(value):
+            return None
+        return min(self._bound, value)

@@ -1,0 +1,63 @@
+"""Trade a sliver of the objective for a much smaller gain, where the optimum is flat or at infinite gain."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._base import Deadline
+from .direct import Descent
+from .stage import Point, Trail
+from .task import Task
+
+# The share of the objective, or of the stability margin, that a smaller gain may cost.
+OBJECTIVE_COST, MARGIN_COST = 1.5e-3, 0.25
+# A gain of up to this many natural units is moderate already.
+MODERATE = 10.0
+# Each attempt shrinks the gain this many times, and a smaller saving is not worth mentioning.
+SHRINK = 4.0
+# A parameter this large, in natural units, suggests that the optimum is at infinite gain.
+HUGE = 1e4
+
+
+def moderate(task: Task, trail: Trail, deadline: Deadline, *, descend: bool) -> tuple[Trail, str]:
+    """Return a trail that ends at the smallest nearly-as-good gain found, and a remark for the user."""
+    best, stage = trail.best, task.stages[-1]
+    if not task.optimises and stage.passing > 0:
+        return trail, ""
+    cost = (OBJECTIVE_COST if task.optimises else MARGIN_COST) * abs(best.value - stage.origin)
+    allowed = min(max(best.value + cost, trail.enough), stage.passing)
+    good = [i for i, point in enumerate(trail.points) if point.stage == best.stage and point.value <= allowed]
+    smallest = min(good, key=lambda i: _size(trail.points[i]))
+    points = (
+        trail.points[: smallest + 1] if SHRINK * _size(trail.points[smallest]) < _size(best) else list(trail.points)
+    )
+    while _size(points[-1]) > MODERATE and not deadline.expired:
+        smaller = _shrunk(task, points[-1], allowed, deadline, descend)
+        if smaller is None:
+            break
+        points.append(smaller)
+    if _size(best) <= MODERATE or SHRINK * _size(points[-1]) > _size(best):
+        endless = task.optimises and (_size(best) > HUGE or (stage.poles_only and best.value <= stage.enough))
+        remark = "The gain is very large, as the optimum seems to lie at infinite gain; set gain_bound."
+        return trail, remark if endless else ""
+    remark = (
+        f"A gain {_size(best) / _size(points[-1]):.3g} times larger is under {200 * OBJECTIVE_COST:g} % better, so the "
+        "objective is flat or its optimum lies at infinite gain; set gain_bound to choose the trade-off yourself."
+    )
+    return replace(trail, points=points), remark if task.optimises else ""
+
+
+def _size(point: Point) -> float:
+    return float(np.abs(point.theta).max(initial=0)) or float(np.finfo(float).tiny)
+
+
+def _shrunk(task: Task, point: Point, allowed: float, deadline: Deadline, descend: bool) -> Point | None:
+    """Look for an allowed value in a smaller box: by scaling, by clipping, then by descent."""
+    stage, radius = replace(task.stages[-1], enough=allowed), _size(point) / SHRINK
+    trials = [point.theta / SHRINK, np.clip(point.theta, -radius, radius)]
+    value, theta = min(((stage.quick_value(task.controller.loop_gain(t)), t) for t in trials), key=lambda pair: pair[0])
+    trail = Trail([Point(theta, point.stage, value, point.method)], enough=allowed)
+    if descend and allowed < value < np.inf:
+        Descent(stage, task, trail, deadline, OBJECTIVE_COST / 10, radius=radius).run(theta, None)
+    found = trail.best
+    return found if found.value <= allowed and stage.value(task.controller.loop_gain(found.theta)) <= allowed else None

@@ -1,0 +1,181 @@
+"""One start: a seeded first gain, taken through the stages by the chosen methods."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base import Array, Deadline, TooLargeError, one_blas_thread
+from .direct import Descent
+from .lifting import Lifting, Plan
+from .rounds import hermite_obstacle
+from .stage import Point, Stage, Trail
+from .task import Task
+
+# "auto" lifts first up to this closed-loop order, for this many rounds on poles and on any later stage.
+AUTO_STATES, AUTO_POLE_ROUNDS, AUTO_LATER_ROUNDS = 10, 4, 1
+MOST_ROUNDS = 100
+# Relative tolerances of a start on the objective and on constraints, and of the final polish.
+OBJECTIVE_TOLERANCE, CONSTRAINT_TOLERANCE, POLISH_TOLERANCE = 3e-4, 1e-2, 3e-5
+# Ranges, as powers of ten, of a random start's size in natural units, of its distance from the leader relative to
+# the leader's size, and of its first smoothing width times the number of states, relative to the typical speed.
+SIZES, DISTANCES, WIDTHS = (-2.0, 2.0), (-1.5, 0.3), (-4.0, 0.0)
+FIRST_WIDTH = 0.1
+# This share of the starts scale the parameters at random, within these powers of ten, in place of the sensitivity.
+RANDOM_SCALING, SCALINGS = 0.3, (-0.5, 0.5)
+# How far, in natural units, the first start of a dynamic controller moves to connect its states.
+NUDGE = 0.3
+# method="lifting" is refused above this closed-loop order: a Newton step costs its sixth power.
+MOST_LIFTED_STATES = 40
+# A norm that has fallen to this share of its first value is zero for every purpose.
+NEGLIGIBLE_NORM = 1e-12
+
+
+@dataclass(frozen=True)
+class Strategy:
+    """The user's choices that decide what each start does."""
+
+    method: str
+    formulation: str
+    seed: int
+    initial: Array | None
+
+
+class Recipe(NamedTuple):
+    """Where a start begins, and the rough descent that prepares it."""
+
+    name: str
+    near_leader: bool
+    prepare: Callable[[Descent, Array], Array] | None
+
+
+# Starts take these in turn. Each lifting recipe is the preferred formulation, and whether its rounds on poles
+# may run the whole penalty loop.
+RECIPES = (
+    Recipe("through a surrogate", near_leader=False, prepare=Descent.through_surrogate),
+    Recipe("near the leader", near_leader=True, prepare=None),
+    Recipe("through small gains", near_leader=False, prepare=Descent.through_small_gains),
+    Recipe("near the leader again", near_leader=True, prepare=None),
+)
+LIFTING_RECIPES = (("lyapunov", False), ("hermite", True), ("lyapunov", True))
+
+
+def require_suitable(task: Task, strategy: Strategy) -> None:
+    """Refuse a method or formulation that cannot handle this task."""
+    if strategy.formulation == "hermite":
+        for obstacle in filter(None, (hermite_obstacle(stage, task) for stage in task.stages)):
+            raise ValueError(f'formulation="hermite" does not apply here: {obstacle}; use formulation="lyapunov"')
+    if strategy.method == "lifting" and task.states > MOST_LIFTED_STATES:
+        raise TooLargeError(
+            f'method="lifting" is limited to {MOST_LIFTED_STATES} closed-loop states, and this loop has '
+            f'{task.states}; use method="auto"'
+        )
+
+
+def run_start(task: Task, strategy: Strategy, index: int, leader: Point | None, deadline: Deadline) -> Trail:
+    """Run start number `index`. The result depends on the arguments alone, so starts may run anywhere."""
+    trail = Trail()
+    with one_blas_thread(), np.errstate(all="ignore"):
+        try:
+            _Start(task, strategy, index, leader, deadline, trail).run()
+        except KeyboardInterrupt:
+            trail.interrupted = True
+    return trail
+
+
+def polish(task: Task, strategy: Strategy, trail: Trail, deadline: Deadline) -> Trail:
+    """Take the best start on to full accuracy."""
+    if strategy.method == "lifting" or not task.optimises or not task.controller.size:
+        return trail
+    trail = replace(trail, points=list(trail.points))
+    task.stages[-1].reset()
+    Descent(task.stages[-1], task, trail, deadline, POLISH_TOLERANCE, effort=3).run(
+        trail.best.theta, None, restart=True
+    )
+    return trail
+
+
+class _Start:
+    def __init__(
+        self, task: Task, strategy: Strategy, index: int, leader: Point | None, deadline: Deadline, trail: Trail
+    ) -> None:
+        self.task, self.strategy, self.index, self.deadline, self.trail = task, strategy, index, deadline, trail
+        self.leader, self.rng = leader, np.random.default_rng([strategy.seed, index])
+        self.recipe = RECIPES[index % len(RECIPES)]
+
+    def run(self) -> None:
+        theta, method, trail = self._first_gain(), "initial", self.trail
+        for number, stage in enumerate(self.task.stages):
+            stage.reset()
+            value = stage.quick_value(self.task.controller.loop_gain(theta))
+            if number and value == math.inf:
+                return
+            trail.points.append(Point(theta, number, value, method))
+            trail.enough = NEGLIGIBLE_NORM * value if stage.enough == 0 else stage.enough
+            last = number == len(self.task.stages) - 1
+            if len(theta) and (last or value > stage.passing):
+                self._improve(stage)
+            if trail.best.value > stage.passing:
+                return
+            theta, method = trail.best.theta, trail.best.method
+
+    def _first_gain(self) -> Array:
+        size, bound = self.task.controller.size, self.task.controller.bound
+        if not self.index:
+            return np.zeros(size) if self.strategy.initial is None else self.strategy.initial
+        noise = self.rng.standard_normal(size)
+        if self.leader is not None and self.recipe.near_leader:
+            leader = self.leader.theta
+            sizes = np.sqrt(leader**2 + 0.1 * np.median(leader**2) + 1e-2)
+            theta = leader + noise * sizes * 10 ** self.rng.uniform(*DISTANCES)
+        else:
+            theta = noise * 10 ** self.rng.uniform(*SIZES)
+        reach = np.minimum(bound, np.finfo(float).max)
+        return np.where(np.abs(theta) < bound, theta, reach * self.rng.uniform(-1, 1, size))
+
+    def _improve(self, stage: Stage) -> None:
+        trail, method, controller = self.trail, self.strategy.method, self.task.controller
+        theta = trail.best.theta
+        if self.index and trail.best.value <= trail.enough and len(trail.points) == 1:
+            trail.enough = 1.001 * trail.best.value  # a lucky guess still goes through the method that was asked for
+        if not self.index and controller.order and controller.has_free_states:
+            # While Bc or Cc is zero the controller's states are cut off, and no first-order step connects them.
+            theta = self._nudged(stage, theta)
+        plan = self._plan(stage)
+        if plan is not None:
+            Lifting(stage, self.task, trail, self.deadline).run(plan, theta)
+            theta = trail.best.theta if trail.best.method == "lifting" else theta
+        if method != "lifting":
+            rate, states = self.task.rate, self.task.states
+            width = rate / states * (10 ** self.rng.uniform(*WIDTHS) if self.index else FIRST_WIDTH)
+            spread = None
+            if self.index and self.rng.random() < RANDOM_SCALING:
+                spread = 10 ** self.rng.uniform(*SCALINGS, len(theta))
+            tolerance = OBJECTIVE_TOLERANCE if stage.name == "objective" else CONSTRAINT_TOLERANCE
+            rival = self.leader.value if self.leader is not None and stage.name == "objective" else math.inf
+            descent = Descent(stage, self.task, trail, self.deadline, tolerance, rival=rival)
+            theta = self.recipe.prepare(descent, theta) if self.recipe.prepare else theta
+            descent.run(theta, width, spread)
+
+    def _nudged(self, stage: Stage, theta: Array) -> Array:
+        """Return a gain near theta at which the stage is still defined."""
+        bound, noise = self.task.controller.bound, NUDGE * self.rng.standard_normal(len(theta))
+        for _ in range(8):
+            nudged: Array = np.clip(theta + noise, -bound, bound)
+            if stage.quick_value(self.task.controller.loop_gain(nudged)) < math.inf:
+                return nudged
+            noise /= 4
+        return theta
+
+    def _plan(self, stage: Stage) -> Plan | None:
+        method, formulation = self.strategy.method, self.strategy.formulation
+        if method == "direct" or (method == "auto" and (self.index or self.task.states > AUTO_STATES)):
+            return None
+        preferred, thorough = LIFTING_RECIPES[self.index % len(LIFTING_RECIPES)]
+        if formulation == "auto":
+            formulation = "lyapunov" if hermite_obstacle(stage, self.task) else preferred
+        if method == "auto":
+            return Plan(formulation, AUTO_POLE_ROUNDS if stage.passing < 0 else AUTO_LATER_ROUNDS, thorough=False)
+        return Plan(formulation, MOST_ROUNDS, thorough=thorough or stage.passing > 0)

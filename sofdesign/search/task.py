@@ -1,0 +1,188 @@
+"""Turn a request into what the search works on: scaled loops, one parameter vector, and stages."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base import Array
+from ..analysis.region import Region, edges
+from ..goals.gain_norm import EntrySize
+from ..goals.goal import Goal
+from ..goals.poles import PoleExcess
+from ..goals.request import Request
+from ..plant.loop import Loop
+from ..plant.plant import Plant, dense
+from ..plant.scaling import Units, natural_units
+from ..plant.structures.controller import Controller, Structure
+from ..plant.structures.pattern import shaped
+from .stage import Limit, Stage, Term
+
+# `stabilize` goes on until the poles are this share of the plant's typical speed inside the boundary.
+# A user who states a decay rate has chosen the margin, and gets only a little more.
+USEFUL_MARGIN, EXTRA_MARGIN = 0.25, 0.02
+# When a later stage follows, the poles need only get inside: more margin may cost a gain that spoils a norm.
+PASSING_MARGIN = 1e-4
+# Poles nearer the boundary than this share of the typical speed do not count as inside.
+LEAST_MARGIN = 1e-8
+# Other tools read a real part above -1e-9 as zero, so the margin is at least this, unless the plant is that slow.
+ABSOLUTE_MARGIN, SLOW_PLANT = 2e-9, 1e-5
+# The search keeps this far, relatively, inside a bound on a norm, so that recomputing it cannot break the bound.
+BOUND_MARGIN = 1e-7
+# A pole this many times faster than the plant's typical one is as good as infinitely fast.
+FASTEST_POLE = 1e4
+
+
+@dataclass(frozen=True)
+class Task:
+    """`rate` is a typical pole speed, `states` the largest closed-loop order, `margin` the least stability margin."""
+
+    controller: Controller
+    stages: tuple[Stage, ...]
+    rate: float
+    states: int
+    margin: float
+    discrete: bool
+
+    @property
+    def optimises(self) -> bool:
+        return self.stages[-1].name == "objective"
+
+    def theta(self, K: Array) -> Array:
+        """Return the allowed parameters nearest to K, which may be of lower order."""
+        shape = self.controller.offset.shape
+        if (missing := shape[0] - len(K)) > 0:
+            # The new states are stable and feed nothing back, so the loop behaves as before.
+            poles = -self.rate * np.arange(1, missing + 1)
+            K = np.pad(K, (missing, 0))
+            K[:missing, :missing] = np.diag(np.exp(poles) if self.discrete else poles)
+        return self.controller.theta(shaped("initial", K, shape))
+
+
+def controller_loop(shape: tuple[int, ...], order: int, discrete: bool) -> Loop:
+    """Return the loop whose closed-loop poles are the controller's own."""
+    bare = Plant(np.zeros((order, order)), np.eye(order, shape[0]), np.eye(shape[1], order), dt=discrete)
+    return Loop.of(bare)
+
+
+def compile_task(request: Request, structure: Structure, gain_bound: ArrayLike | None) -> Task:
+    each = [natural_units(dense(p.A), dense(p.B), dense(p.C), bool(p.dt)) for p in request.plants]
+    units = _common_units(each, bool(request.dt))
+    fastest = min(region.max_frequency or math.inf for regions in request.regions for region in regions)
+    K = structure._controller(units, request.dt, gain_bound, fastest)
+    if K.unconstrained:
+        K = replace(K, shift=_removable_feedthrough(request, K.order))
+    margin = max(LEAST_MARGIN * units.rate, min(ABSOLUTE_MARGIN, SLOW_PLANT * units.rate))
+    posed = _Posed(request, K, each, units.rate, margin)
+    for goal in request.goals:
+        for plant in goal.plants:
+            posed.K = goal._restrict(posed.K, posed.loop(plant))
+    states = max(plant.nx for plant in request.plants) + K.order
+    return Task(posed.K, posed.stages(), units.rate, states, margin, bool(request.dt))
+
+
+def _common_units(each: list[Units], discrete: bool) -> Units:
+    controls, measurements, rate = (
+        np.exp(np.mean([np.log(getattr(units, name)) for units in each], axis=0))
+        for name in ("controls", "measurements", "rate")
+    )
+    return Units(np.ones(0), controls, measurements, min(float(rate), 1.0) if discrete else float(rate))
+
+
+@dataclass
+class _Posed:
+    """A request on scaled loops."""
+
+    request: Request
+    K: Controller
+    units: list[Units]
+    rate: float
+    margin: float
+
+    def loop(self, plant: Plant, *, channel: bool = True) -> Loop:
+        states = np.r_[np.ones(self.K.order), self.units[self.request.index(plant)].states]
+        full = Loop.of(plant, self.K.order, channel=channel).scaled(states)
+        return full if self.K.shift is None else full._replace(D=None)
+
+    def stages(self) -> tuple[Stage, ...]:
+        request = self.request
+        bounds = [bound for bound in request.bounds if bound.goal._edge(bound.limit, request.dt) is None]
+        bounded = [term for bound in bounds for term in self._terms(bound.goal, 1 / bound.limit)] + _tied_entries(
+            self.K
+        )
+        stages = [self._pole_stage(last=not bounded and not request.objectives)]
+        if bounded:
+            limits = self._pole_limits([bound.goal for bound in bounds])
+            stages.append(Stage("bounds", tuple(bounded), tuple(limits), passing=1 - BOUND_MARGIN, enough=0.95))
+        return (*stages, self._objective_stage(bounded)) if request.objectives else tuple(stages)
+
+    def _terms(self, goal: Goal, weight: float) -> list[Term]:
+        plants, channel = goal.plants or self.request.plants[:1], goal._subject == "channel"
+        return [
+            Term(goal._measure(self.loop(p, channel=channel), self.margin), weight, self.request.index(p))
+            for p in plants
+        ]
+
+    @cached_property
+    def _poles(self) -> list[PoleExcess]:
+        """A measure for each plant, then one for the controller."""
+        request, K, measures = self.request, self.K, []
+        for i, (plant, regions) in enumerate(zip(request.plants, request.regions, strict=True)):
+            wanted = [*(edge for region in regions for edge in edges(region, request.dt)), *request.edges(i)]
+            measures.append(PoleExcess(self.loop(plant, channel=False), list(dict.fromkeys(wanted))))
+        if request.controller_regions and K.order:
+            K.require_stable_states()
+            own = [edge for region in request.controller_regions for edge in edges(region, request.dt)]
+            measures.append(PoleExcess(controller_loop(K.offset.shape, K.order, bool(request.dt)), own))
+        return measures
+
+    @cached_property
+    def _plain(self) -> set[int]:
+        """The plants that need only be stable."""
+        stable = edges(Region(), self.request.dt)
+        return {i for i in range(len(self.request.plants)) if self._poles[i].edges == stable}
+
+    def _pole_stage(self, *, last: bool) -> Stage:
+        stated = any(region.decay for regions in self.request.regions for region in regions)
+        enough = -self.rate * ((EXTRA_MARGIN if stated else USEFUL_MARGIN) if last else PASSING_MARGIN)
+        return Stage("poles", tuple(map(Term, self._poles)), passing=-self.margin, enough=enough)
+
+    def _pole_limits(self, active: list[Goal]) -> list[Limit]:
+        """A norm is infinite on an unstable loop, and so keeps its plant stable without a limit."""
+        guarded = {self.request.index(p) for goal in active if goal._subject == "channel" for p in goal.plants}
+        return [
+            Limit(each, -self.margin, self.rate) for i, each in enumerate(self._poles) if i not in guarded & self._plain
+        ]
+
+    def _objective_stage(self, bounded: list[Term]) -> Stage:
+        request, subjects = self.request, {goal._subject for goal in self.request.objectives}
+        terms = [term for goal in request.objectives for term in self._terms(goal, goal.weight)]
+        limits = [Limit(term.measure, (1 - BOUND_MARGIN) / term.weight, 1 / term.weight) for term in bounded]
+        # Lowering the abscissa of every plant keeps them all stable.
+        only_abscissa = len(request.goals) == 1 and subjects == {"poles"} and not request.gain_penalty
+        if not (only_abscissa and len(self._plain) == len(self._poles) == len(terms)):
+            limits += self._pole_limits(request.goals)
+        floor = 0.0 if request.dt or "channel" in subjects else -FASTEST_POLE * self.rate
+        origin = terms[0].weight if request.dt and subjects == {"poles"} else 0.0
+        return Stage("objective", tuple(terms), tuple(limits), request.gain_penalty, math.inf, floor, origin)
+
+
+def _removable_feedthrough(request: Request, order: int) -> Array | None:
+    """Return D if a change of gain removes it: all plants share it, and nothing is asked of K itself."""
+    D = dense(request.plants[0].D)
+    if request.gain_penalty or request.controller_regions or any(goal._subject == "gain" for goal in request.goals):
+        return None
+    return np.pad(D, (order, 0)) if D.any() and all(np.array_equal(D, dense(p.D)) for p in request.plants) else None
+
+
+def _tied_entries(K: Controller) -> list[Term]:
+    """Return the gain bound on parameters that follow from others, where it cannot be a simple box."""
+    tied = np.setdiff1d(np.flatnonzero(np.isfinite(K.limit)), K.independent)
+    tied = tied[K.span[tied].any(axis=1) | (np.abs(K.origin[tied]) > K.limit[tied])]
+    if not len(tied):
+        return []
+    readers = np.linalg.pinv(K.directions.reshape(len(K.limit), math.prod(K.offset.shape))).T[tied]
+    rows = (readers / K.limit[tied, None]).reshape(-1, *K.offset.shape)
+    return [Term(EntrySize(rows, -np.tensordot(rows, K.offset, 2)))]

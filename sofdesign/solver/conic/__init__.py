@@ -1,0 +1,1 @@
+"""Convex programs: cones, the Newton step, and Clarabel."""

@@ -1,0 +1,246 @@
+"""Lift a QMI problem to a convex program in v = (x, Y): Y >= x x' as in the paper, or Y >= W W' for factors."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from ..._base import Array, require_memory
+from ..conic.cones import Cone, Lorentz, Orthant
+from ..conic.matrix_cones import Lifting, Semidefinite
+from ..conic.packing import pack, symmetric_basis, triangle
+from ..conic.program import RANK_TOLERANCE, Program
+from ..problem import FactoredInequality, MatrixInequality, QMIProblem
+from ..solution import Iteration
+
+
+@dataclass(frozen=True)
+class Relaxation:
+    """A lifted problem. Its first variables are ``x / units``, and its cost is the objective over `cost_unit`."""
+
+    problem: QMIProblem
+    program: Program
+    lifted: Array
+    units: Array
+    cost_unit: float
+    kappa: float
+
+    def x(self, v: Array) -> Array:
+        x: Array = np.minimum(np.maximum(v[: len(self.units)] * self.units, self.problem.lower), self.problem.upper)
+        return x
+
+    def point(self, x: Array, spread: float = 0.0) -> Array:
+        """Return the v for x, with ``Y = W W' + spread I`` in scaled variables."""
+        v = np.zeros(len(self.program.cost))
+        v[: len(x)] = x / self.units
+        for lifting in self.program.liftings:
+            W = lifting.W(v)
+            v[lifting.lifted] = pack(W @ W.T + spread * np.eye(len(W)))
+        return v
+
+    def gap(self, v: Array) -> float:
+        """Return the lifting gap in the problem's own units."""
+        squares, weights = self._squares
+        return max(0.0, self.program.gap(v) + float((v[squares] - v[self.lifted] ** 2).dot(weights)))
+
+    @cached_property
+    def _squares(self) -> tuple[Array, Array]:
+        """Where the diagonal of Y >= x x' sits in v, and what unscaling adds to the weight of each entry."""
+        i = np.arange(len(self.lifted))
+        return len(self.units) + i * (i + 3) // 2, self.units[self.lifted] ** 2 - 1
+
+    def iteration(self, v: Array, mu: float) -> Iteration:
+        """Describe v, under the penalty mu on the scaled cost, for a history."""
+        x, penalised = self.x(v), self.program.cost.dot(v) + mu * self.program.gap(v)
+        return Iteration(x, self.problem.objective(x), self.gap(v), mu * self.cost_unit, penalised * self.cost_unit)
+
+    def enclosure(self) -> tuple[Array, Array]:
+        """Return bounds on v that the lifting of every feasible x meets."""
+        size, n = len(self.program.cost), len(self.units)
+        lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
+        lower[:n], upper[:n] = self.problem.lower / self.units, self.problem.upper / self.units
+        for lifting in self.program.liftings:
+            lengths = _row_bounds(lifting, np.maximum(-lower, upper))
+            if np.isfinite(lengths).all():
+                upper[lifting.lifted] = pack(np.outer(lengths, lengths))
+            lower[lifting.lifted] = np.where(lifting.trace > 0, 0, -upper[lifting.lifted])
+        return lower, upper
+
+
+def _row_bounds(lifting: Lifting, reach: Array) -> Array:
+    """Bound the length of each row of W, given ``|v| <= reach``."""
+    reach = reach[lifting.factor_columns]
+    if not np.isfinite(reach).all():
+        return np.full(lifting.p, np.inf)
+    return cast(Array, np.linalg.norm(np.tensordot(reach, np.abs(lifting.factors), 1), axis=1))
+
+
+def product_variables(problem: QMIProblem) -> Array:
+    """Return the variables in any product, factored or not."""
+    factored = [block._product_variables() for block in problem.blocks if isinstance(block, FactoredInequality)]
+    return np.unique(np.concatenate([lifted_variables(problem), *factored]))
+
+
+def lifted_variables(problem: QMIProblem) -> Array:
+    """Return the variables that Y >= x x' must cover. A convex objective needs no lifting, and adds none."""
+    used = np.zeros(len(problem.q), dtype=bool)
+    for block in problem.blocks:
+        used[: len(block.quadratic)] |= block.quadratic.any(axis=(1, 2, 3))
+    if problem.Q is not None and problem.Q.any():
+        values = np.linalg.eigvalsh(problem.Q)
+        if values[0] < -RANK_TOLERANCE * values[-1]:
+            used |= problem.Q.any(axis=0)
+    return np.flatnonzero(used)
+
+
+def relax(problem: QMIProblem, units: Array, reach: Array | None = None, *, secants: bool = False) -> Relaxation:
+    """Lift a problem, given that the variables in products satisfy ``|x| <= reach``.
+
+    The paper bounds Y by tr Y <= kappa with kappa = 2 reach'reach; without a reach that row is dropped.
+    With `secants`, each boxed variable also gets the tighter ``Y_ii <= (l + u) x_i - l u``.
+    """
+    n, lifted = len(problem.q), lifted_variables(problem)
+    Q = np.zeros((0, 0)) if problem.Q is None else problem.Q * np.outer(units, units)
+    epigraph = bool(Q.size and np.delete(Q, lifted, axis=0).any())
+    size = _checked_size(problem, len(lifted)) + epigraph
+    cost = np.zeros(size)
+    cost[:n] = problem.q * units
+    cones = _lifted_cones(problem, units, lifted)
+    if epigraph:
+        cost[-1] = np.abs(Q).max()
+        cones.append(_epigraph(Q / cost[-1], size))
+    elif Q.size:
+        products = pack(Q[np.ix_(lifted, lifted)])
+        cost[n : n + len(products)] = products
+    chosen = lifted if secants else lifted[:0]
+    equalities, inequalities = _box_rows(problem.lower / units, problem.upper / units, chosen, lifted, size)
+    kappa, trace = np.inf, np.zeros(size)
+    liftings = [cone for cone in cones if isinstance(cone, Lifting)]
+    if liftings and reach is not None:
+        kappa = 2 * sum(np.sum(_row_bounds(lifting, reach / units) ** 2) for lifting in liftings) or 1.0
+        for lifting in liftings:
+            trace[lifting.lifted] = lifting.trace
+        inequalities.append(np.r_[-trace, kappa][None])
+    for constraint in problem.constraints:
+        rows = np.c_[constraint.A * units, np.zeros((len(constraint.b), size - n)), -constraint.b]
+        if constraint.cone == "second_order":
+            rows /= np.abs(rows).max() or 1.0
+            cones.append(Lorentz(rows[:, -1], rows[:, :-1]))
+        else:
+            (equalities if constraint.cone == "zero" else inequalities).append(rows)
+    zero, nonnegative = _normalised(equalities), _normalised(inequalities)
+    if len(nonnegative) or not cones:
+        nonnegative = nonnegative if len(nonnegative) else np.eye(1, size + 1, size)  # 1 >= 0
+        cones.append(Orthant(nonnegative[:, -1], nonnegative[:, :-1]))
+    cost_unit = float(np.abs(cost).max()) or 1.0
+    program = Program(cost / cost_unit, cones, zero[:, :-1], -zero[:, -1])
+    return Relaxation(problem, program, lifted, units, cost_unit, float(kappa))
+
+
+def _checked_size(problem: QMIProblem, d: int) -> int:
+    """Return the number of unknowns in (x, Y), or refuse a lifting that would not fit in memory."""
+    n, size = len(problem.q), len(problem.q) + d * (d + 1) // 2
+    floats, extra = 0, 0
+    for block in problem.blocks:
+        if isinstance(block, FactoredInequality):
+            _, p, r = block.left.shape
+            extra += p * (p + 1) // 2
+            floats += (n + p * (p + 1) // 2) * (len(block.constant) + r) ** 2
+        else:
+            floats += size * block.constant.size
+    size += extra
+    floats += size * (2 * n + sum(len(constraint.b) for constraint in problem.constraints))
+    remedy = 'let fewer variables enter products, or use method="malm", which does not lift'
+    require_memory(6 * size**2 + 4 * floats, f"the lifted problem, with {size} unknowns,", remedy)
+    return size
+
+
+def _lifted_cones(problem: QMIProblem, units: Array, lifted: Array) -> list[Cone]:
+    d, start = len(lifted), len(units) + len(lifted) * (len(lifted) + 1) // 2
+    cones: list[Cone] = [Lifting(np.eye(d)[:, :, None], lifted, len(units))] if d else []
+    for block in problem.blocks:
+        if isinstance(block, FactoredInequality):
+            inequality, lifting = _factored_block(block, units, start)
+            cones += [inequality, lifting]
+            start = lifting.lifted.stop
+        else:
+            cones.append(_entrywise_block(block, units, lifted))
+    return cones
+
+
+def _semidefinite(constant: Array, coefficients: Array, columns: Array) -> Cone:
+    """Drop unused variables, unless they are few and would only break up a contiguous run."""
+    used = np.flatnonzero(coefficients.any(axis=(1, 2)))
+    if len(used) and 4 * len(used) > 3 * (used[-1] - used[0]):
+        used = np.arange(used[0], used[-1] + 1)
+    return Semidefinite(constant, coefficients[used], columns[used])
+
+
+def _entrywise_block(block: MatrixInequality, units: Array, lifted: Array) -> Cone:
+    rows, columns, weights = triangle(int(np.searchsorted(lifted, len(block.quadratic))))
+    i, j = lifted[rows], lifted[columns]
+    products = block.quadratic[i, j] * (weights * units[i] * units[j])[:, None, None]
+    coefficients = np.concatenate((block.linear * units[:, None, None], products))
+    size = max(np.abs(coefficients).max(), np.abs(block.constant).max()) or 1.0
+    return _semidefinite(block.constant / size, coefficients / size, np.arange(len(coefficients)))
+
+
+def _factored_block(block: FactoredInequality, units: Array, start: int) -> tuple[Cone, Lifting]:
+    """Split U V + V'U' into W+ W+' - W- W-'. Keep the first by a Schur complement, and lift the second."""
+    (n, m, r), scale, used = block.left.shape, units[:, None, None], block._product_variables()
+    U, Vt = block.left * scale / np.sqrt(2), block.right.swapaxes(1, 2) * scale / np.sqrt(2)
+    span = _span((U - Vt)[used])  # W- lives in this subspace, so Y need be no larger
+    lifting = Lifting(span.T @ (U - Vt)[used], used, start)
+    Y = np.arange(start, lifting.lifted.stop)
+    coefficients = np.zeros((n + len(Y), m + r, m + r))
+    coefficients[:n, :m, :m] = block.linear * scale
+    coefficients[n:, :m, :m] = span @ symmetric_basis(lifting.p) @ span.T
+    coefficients[:n, :m, m:], coefficients[:n, m:, :m] = U + Vt, (U + Vt).swapaxes(1, 2)
+    constant = np.eye(m + r)
+    constant[:m, :m] = block.constant
+    return _semidefinite(constant, coefficients, np.r_[np.arange(n), Y]), lifting
+
+
+def _span(matrices: Array) -> Array:
+    """Return an orthonormal basis, of at least one vector, that holds every column of these matrices."""
+    sizes = np.linalg.norm(matrices, axis=(1, 2), keepdims=True)
+    columns = (matrices / np.where(sizes > 0, sizes, 1)).swapaxes(1, 2).reshape(-1, matrices.shape[1])
+    if not columns.any():
+        return np.eye(matrices.shape[1], 1)
+    _, values, vectors = np.linalg.svd(columns, full_matrices=False)
+    return cast(Array, vectors[values > RANK_TOLERANCE * values[0]].T)
+
+
+def _epigraph(Q: Array, size: int) -> Cone:
+    """Return the cone ``x' Q x <= t`` for a semidefinite Q, where t is the last variable."""
+    values, vectors = np.linalg.eigh(Q)
+    kept = values > RANK_TOLERANCE * values[-1]
+    matrix = np.zeros((2 + kept.sum(), size))
+    matrix[:2, -1], matrix[2:, : len(Q)] = 1, 2 * (vectors[:, kept] * np.sqrt(values[kept])).T
+    return Lorentz(np.r_[1.0, -1.0, np.zeros(kept.sum())], matrix)
+
+
+def _box_rows(lower: Array, upper: Array, secants: Array, lifted: Array, size: int) -> tuple[list[Array], list[Array]]:
+    """Return the box as equality and inequality rows [G, h]."""
+    n = len(lower)
+    fixed, curved = lower == upper, np.isin(np.arange(n), secants) & np.isfinite(upper - lower) & (lower < upper)
+
+    def rows(chosen: Array, slope: Array | float, constant: Array) -> Array:
+        block = np.zeros((chosen.sum(), size + 1))
+        block[np.arange(len(block)), np.flatnonzero(chosen)], block[:, -1] = slope, constant[chosen]
+        return block
+
+    plain = ~fixed & ~curved  # a secant implies its variable's box
+    low, high = np.where(curved, lower, 0), np.where(curved, upper, 0)
+    chords = rows(curved, (low + high)[curved], -low * high)
+    position = np.searchsorted(lifted, np.flatnonzero(curved))
+    chords[np.arange(len(chords)), n + position * (position + 3) // 2] = -1
+    sides = [rows(plain & np.isfinite(lower), 1, -lower), rows(plain & np.isfinite(upper), -1, upper)]
+    return [rows(fixed, 1, -lower)], [*sides, chords]
+
+
+def _normalised(blocks: list[Array]) -> Array:
+    rows = np.concatenate(blocks)
+    sizes = np.abs(rows).max(axis=1)
+    return cast(Array, rows[sizes > 0] / sizes[sizes > 0, None])

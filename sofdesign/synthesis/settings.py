@@ -1,0 +1,73 @@
+"""The options of one call, checked once."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from .._base import one_of, whole_number
+from ..analysis.region import Region
+from ..goals.request import Request
+from ..plant.plant import Plant
+from ..plant.structures import as_gain, as_structure
+from ..plant.structures.pid import PID
+from ..results.design import Design
+from ..results.outcome import Step
+from ..search.starts import Strategy, require_suitable
+from ..search.task import Task, compile_task
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """`synthesize` describes the fields."""
+
+    region: Region | None = None
+    order: int = 0
+    structure: ArrayLike | PID | None = None
+    gain_bound: ArrayLike | None = None
+    method: str = "auto"
+    formulation: str = "auto"
+    starts: int | None = None
+    seed: int = 0
+    time_limit: float = 60
+    initial: object = None
+    lower_bound: bool | None = None
+    n_jobs: int = 1
+    progress: bool = False
+    callback: Callable[[Step], object] | None = None
+
+    def __post_init__(self) -> None:
+        one_of("method", self.method, ("auto", "lifting", "direct"))
+        one_of("formulation", self.formulation, ("auto", "hermite", "lyapunov"))
+        as_structure(self.order, self.structure)
+        whole_number("seed", self.seed, 0)
+        whole_number("starts", 1 if self.starts is None else self.starts, 1)
+        whole_number("n_jobs", 1 if self.n_jobs == -1 else self.n_jobs, 1)
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback must be a function of one Step, not {self.callback!r}")
+        if self.lower_bound not in (None, True, False):
+            raise TypeError(f"lower_bound must be True, False or None, not {self.lower_bound!r}")
+
+    def task(self, request: Request) -> Task:
+        return compile_task(request, as_structure(self.order, self.structure), self.gain_bound)
+
+    def strategy(self, task: Task, plant: Plant) -> Strategy:
+        """Return what the starts need to know, once it is known to suit the task."""
+        initial = self.initial
+        if isinstance(initial, Design):
+            initial = (initial.pid if task.controller.theta_for(initial.pid) is not None else None) or initial._attempt
+        theta = task.controller.theta_for(initial)
+        if theta is None and initial is not None:
+            theta = task.theta(as_gain("initial", initial, plant))
+        strategy = Strategy(self.method, self.formulation, int(self.seed), theta)
+        require_suitable(task, strategy)
+        return strategy
+
+    def recorded(self, plant: Plant) -> dict[str, Any]:
+        """Return a copy of the options that decide the result, in a form that can be saved."""
+        initial = self.initial.K if isinstance(self.initial, Design) else self.initial
+        initial = initial if initial is None or isinstance(initial, PID) else as_gain("initial", initial, plant)
+        deciding = {key: value for key, value in vars(self).items() if key not in ("n_jobs", "progress", "callback")}
+        return copy.deepcopy(deciding | {"initial": initial})

@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+import truth
+from hypothesis import given
+from hypothesis import strategies as st
+
+import sofdesign as sof
+from sofdesign.analysis.region import edges
+from sofdesign.goals.h2 import H2Norm
+from sofdesign.goals.hinf import HinfNorm
+from sofdesign.goals.poles import PoleExcess
+from sofdesign.plant.loop import Loop
+
+seeds = st.integers(0, 10_000)
+
+
+@pytest.mark.parametrize("dt", [0, 0.1])
+@pytest.mark.parametrize("feedthrough", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_gradients_match_finite_differences(dt, feedthrough, seed):
+    rng = np.random.default_rng(seed)
+    K, direction = 0.3 * rng.standard_normal((2, 3)), rng.standard_normal((2, 3))
+    loop = Loop.of(truth.planted(seed, 5, 2, 3, dt, K, feedthrough=feedthrough, noisy=True))
+    sides = edges(sof.Region(0.1, 0.5, 3), dt)
+    measures = [PoleExcess(loop, [edge]) for edge in sides] + PoleExcess(loop, sides).smoothed(0.05)
+    for measure in [*measures, H2Norm(loop), HinfNorm(loop)]:
+        ahead, behind = (measure.evaluate(K + step * direction)[0] for step in (1e-6, -1e-6))
+        assert np.vdot(measure.evaluate(K)[1], direction) == pytest.approx((ahead - behind) / 2e-6, rel=2e-3, abs=1e-5)
+
+
+@given(seeds, st.sampled_from([0, 0.1]), st.booleans())
+def test_norms_match_slycot_and_scipy(seed, dt, feedthrough):
+    K = np.random.default_rng(seed).standard_normal((2, 2))
+    plant = truth.planted(seed, 5, dt=dt, K=K, feedthrough=feedthrough, noisy=True)
+    assert HinfNorm(Loop.of(plant)).evaluate(K)[0] == pytest.approx(truth.hinf(plant, K), rel=1e-6)
+    plant = truth.planted(seed, 5, dt=dt, K=K, feedthrough=feedthrough, noisy=bool(dt))
+    assert H2Norm(Loop.of(plant)).value(K) == pytest.approx(truth.h2(plant, K), rel=1e-8)
+
+
+def test_norms_are_infinite_on_an_unstable_loop():
+    loop = Loop.of(sof.Plant(1, 1, 1, B1=1, C1=1))
+    assert H2Norm(loop).value(np.zeros((1, 1))) == HinfNorm(loop).value(np.zeros((1, 1))) == np.inf
