@@ -13,9 +13,12 @@ from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
 Array = NDArray[Any]
+EPSILON = math.ulp(1.0)
 
 # The most working memory that one solve may plan for.
 MEMORY_LIMIT = 2 * 1024**3
+# What one core does in an eigenvalue routine, for steps that cannot be interrupted.
+OPERATIONS_PER_SECOND = 1e9
 
 
 class TooLargeError(ValueError):
@@ -45,6 +48,11 @@ class Deadline:
     @property
     def expired(self) -> bool:
         return self.elapsed >= self.seconds
+
+    def afford(self, operations: float) -> None:
+        """Raise TimeoutError unless a step of this many floating-point operations is likely to end in time."""
+        if operations > OPERATIONS_PER_SECOND * self.remaining or self.expired:
+            raise TimeoutError("the time limit leaves no room for this step")
 
     def share(self, fraction: float) -> "Deadline":
         """Return a deadline that ends after this fraction of the remaining time."""

@@ -1,5 +1,7 @@
 """Test plants with a known answer, and closed loops computed without sofdesign."""
 
+import warnings
+
 import control
 import numpy as np
 import scipy.linalg
@@ -65,3 +67,10 @@ def rescaled(plant, rng, decades=3):
     x, u, y, (time,) = (10 ** rng.uniform(-decades, decades, size) for size in (plant.nx, plant.nu, plant.ny, 1))
     A, B, C = time * plant.A * x / x[:, None], time * plant.B * u / x[:, None], plant.C * x / y[:, None]
     return sof.Plant(A, B, C), time
+
+
+def mixed(G, on_error, on_effort):
+    """Return the plant whose norm is that of (on_error S, on_effort C S)."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        return sof.Plant.from_system(control.augw(G, on_error, control.tf(on_effort, 1)), nmeas=1, ncon=1)

@@ -3,9 +3,11 @@
 from typing import Any
 
 import numpy as np
+import scipy
 
 from .._base import Array, require_memory
-from ..plant.loop import Loop
+from ..plant.conditioning import conditioned
+from ..plant.loop import Loop, return_inverse
 from ..plant.plant import Plant, dense
 
 StateSpace = Any
@@ -23,11 +25,16 @@ def closed_loop_poles(plant: Plant, K: Array) -> Array:
     """Return the poles as python-control finds them; raise LinAlgError if the loop is ill posed."""
     import control
 
-    Loop.of(plant, len(K) - plant.nu, channel=False).closed(K)
-    matrices = (dense(getattr(plant, key)) for key in "ABCD")
-    system = control.ss(*matrices, plant.dt, remove_useless_states=False)
-    k = len(K) - plant.nu
-    gain = control.ss(K[:k, :k], K[:k, k:], K[k:, :k], K[k:, k:], plant.dt, remove_useless_states=False)
+    k, plant = len(K) - plant.nu, conditioned(plant)
+    A, B, C, D = (dense(getattr(plant, key)) for key in "ABCD")
+    Ac, Bc, Cc, Dc = K[:k, :k], K[:k, k:], K[k:, :k], K[k:, k:]
+    if D.any():  # python-control tests I - K D by its rank, so u gets units that balance it
+        return_inverse(Dc, D)
+        units = scipy.linalg.matrix_balance(np.eye(len(Dc)) + np.abs(Dc @ D), permute=False, separate=True)[1][0]
+        B, D, Cc, Dc = B * units, D * units, Cc / units[:, None], Dc / units[:, None]
+    system, gain = (
+        control.ss(*each, plant.dt, remove_useless_states=False) for each in ((A, B, C, D), (Ac, Bc, Cc, Dc))
+    )
     try:
         poles: Array = control.feedback(system, gain, sign=1).poles()
     except ValueError as error:

@@ -1,4 +1,4 @@
-"""The H-infinity norm of a stable system: a level-set iteration, and a frequency sweep to check it."""
+"""The H-infinity norm of a stable system: a level-set iteration, which checks the sweep."""
 
 import math
 from typing import NamedTuple, cast
@@ -7,6 +7,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._base import Array
+from ..plant.loop import Loop
+from .peaks import INFINITE, Response, largest_squares
 from .spectrum import eigenvalues
 
 # Each level is set this far above the best peak so far; it is the relative accuracy of the norm.
@@ -19,11 +21,8 @@ NARROW, LAST_RISE = 1.05, 3e-5
 AXIS_TOLERANCE = 1e-4
 # Within this ratio of the feedthrough's gain, I - D'D is too near singular to invert.
 NEAR_FEEDTHROUGH = 1.001
-# The sweep's grid, on top of points around each resonance; then that many zooms on each of the highest summits.
-POINTS_PER_DECADE, ZOOMS, SUMMITS = 15, 6, 6
-# From this order on, a sweep in diagonal form is the search's norm, if it is accurate to that share at its peak.
-MODAL_STATES, MODAL_ERROR = 36, 1e-7
-LARGEST_RESIDUE = 1e100  # beyond this the sweep would overflow
+# The level-set iteration starts from this many of the sweep's highest peaks.
+SUMMITS = 4
 
 
 class System(NamedTuple):
@@ -43,16 +42,7 @@ class System(NamedTuple):
         pencils = np.empty((len(frequencies), *A.shape), dtype=complex)
         np.negative(A, out=pencils)
         pencils.reshape(len(frequencies), -1)[:, :: len(A) + 1] += 1j * frequencies[:, None]
-        return largest_singular_values(C @ np.linalg.solve(pencils, B[None]) + D)
-
-
-def largest_singular_values(matrices: Array) -> Array:
-    """Return the 2-norm of each matrix in a stack."""
-    rows, columns = matrices.shape[1:]
-    if min(rows, columns) == 1:
-        return cast(Array, np.sqrt((matrices.real**2 + matrices.imag**2).sum(axis=(1, 2))))
-    adjoints = matrices.conj().swapaxes(1, 2)
-    return np.sqrt(np.linalg.eigvalsh(matrices @ adjoints if rows < columns else adjoints @ matrices)[:, -1])
+        return np.sqrt(largest_squares(C @ np.linalg.solve(pencils, B[None]) + D))
 
 
 def bilinear(A: Array, B: Array, C: Array, D: Array) -> System:
@@ -62,15 +52,15 @@ def bilinear(A: Array, B: Array, C: Array, D: Array) -> System:
     return System(np.eye(len(A)) - 2 * inverse, math.sqrt(2) * inverse.dot(B), math.sqrt(2) * left, D - left.dot(B))
 
 
-def peak(system: System, poles: Array, hints: tuple[float, ...] = (), ceiling: float = math.inf) -> tuple[float, float]:
+def peak(system: System, poles: Array, hints: tuple[float, ...] = ()) -> tuple[float, float]:
     """Return the norm and a frequency that attains it (Boyd and Balakrishnan; Bruinsma and Steinbuch, 1990).
 
-    `hints` are frequencies worth trying first. Once the norm is known to pass `ceiling`, the search stops.
+    `hints` are frequencies worth trying first.
     """
     speeds = np.abs(poles)
     resonance = speeds[np.argmax(np.abs(poles.imag) / (speeds * -poles.real))]
     frequencies = np.array([0.0, resonance, *hints])
-    best, where = (float(largest_singular_values(system.D[None])[0]) if system.D.any() else 0.0), math.inf
+    best, where = (float(np.linalg.norm(system.D, 2)) if system.D.any() else 0.0), math.inf
     wide = np.ones(len(frequencies), dtype=bool)
     for iteration in range(50):
         gains = system.gains(frequencies)
@@ -82,7 +72,7 @@ def peak(system: System, poles: Array, hints: tuple[float, ...] = (), ceiling: f
             wide = frequencies > 0
             continue
         settled = best <= level * (1 + LAST_RISE) and not (wide & (gains > level)).any()
-        if not best or best > ceiling or (iteration and settled):
+        if not best or (iteration and settled):
             break
         crossings = _crossings(system, best * (1 + LEVEL_STEP))
         if not len(crossings):
@@ -131,56 +121,22 @@ def _imaginary(values: Array) -> Array:
     return np.sort(heights[(heights > 0) & (np.abs(values.real) <= AXIS_TOLERANCE * heights + noise)])
 
 
-class Modal:
-    """A system in diagonal form, whose response costs little at many frequencies. It may be ill conditioned."""
-
-    def __init__(self, system: System) -> None:
-        poles, vectors = np.linalg.eig(system.A)
-        self.system, self.poles = system, poles.astype(complex)
-        inputs = lapack.zgesv(vectors, system.B)[2]  # nonsense if the vectors are dependent, which `peak` detects
-        self.residues = ((system.C @ vectors).T[:, :, None] * inputs[:, None]).reshape(len(poles), -1)
-
-    @staticmethod
-    def pays(system: System) -> bool:
-        """Say whether a sweep in this form is cheaper than a Hamiltonian's eigenvalues."""
-        return len(system.A) >= MODAL_STATES and system.D.size <= len(system.A)
-
-    def gains(self, frequencies: Array) -> Array:
-        responses = (1 / (1j * frequencies[:, None] - self.poles)) @ self.residues
-        return largest_singular_values(responses.reshape(-1, *self.system.D.shape) + self.system.D)
-
-    def peak(self) -> tuple[float, float] | None:
-        """Return the swept peak, or None if the system itself does not bear it out."""
-        if not np.abs(self.residues).max() < LARGEST_RESIDUE:
-            return None
-        norm, frequency = swept_peak(self, self.poles)
-        true = float(self.system.gains(np.array([frequency]))[0])
-        at_infinity = float(largest_singular_values(self.system.D[None])[0]), math.inf
-        return max((true, frequency), at_infinity) if abs(true - norm) <= MODAL_ERROR * true else None
+def performance(closed: Loop) -> System:
+    """Return the channel from w to z, mapped to continuous time."""
+    matrices = closed.A, closed.B1, closed.C1, closed.D11
+    return bilinear(*matrices) if closed.discrete else System(*matrices)
 
 
-def swept_peak(system: System | Modal, poles: Array) -> tuple[float, float]:
-    """Return the highest local maximum of a frequency sweep. It shares no step with the level-set iteration."""
-    speeds, upper = np.abs(poles), poles[poles.imag > 0]
-    around = (upper.imag[:, None] + upper.real[:, None] * np.array([-1.5, -0.5, 0, 0.5, 1.5])).ravel()
-    decades = math.log10(speeds.max() / speeds.min()) + 4
-    grid = np.geomspace(speeds.min() / 100, speeds.max() * 100, int(POINTS_PER_DECADE * decades))
-    grid = np.unique(np.r_[0, grid, np.abs(around)])
-    gains = system.gains(grid)
-    padded = np.r_[0, gains, 0]
-    summits = np.flatnonzero((gains >= padded[:-2]) & (gains >= padded[2:]) & (gains >= 0.8 * gains.max()))
-    summits = summits[np.argsort(-gains[summits])[:SUMMITS]]
-    brackets, rows = grid[np.clip(summits[:, None] + [-1, 0, 1], 0, len(grid) - 1)], np.arange(len(summits))[:, None]
-    for _ in range(ZOOMS):  # each zoom splits both sides of every summit in three
-        points = brackets[:, [0, 0, 0, 1, 1, 1, 2]]
-        points[:, :6] += (np.diff(brackets)[:, :, None] * np.arange(3) / 3).reshape(-1, 6)
-        gains = system.gains(points.ravel()).reshape(points.shape)
-        brackets = points[rows, np.clip(gains.argmax(axis=1)[:, None] + [-1, 0, 1], 0, 6)]
-    return float(gains.max()), float(points.ravel()[gains.argmax()])
+def checked_peak(closed: Loop) -> tuple[float, float, float]:
+    """Return a stable loop's norm, its frequency, and what the sweep alone made of the norm.
 
-
-def checked_peak(system: System) -> tuple[float, float]:
-    """Return the norm by both methods: an optimiser finds the systems on which either one alone misses a peak."""
-    poles = eigenvalues(system.A)
-    swept = (Modal(system).peak() if Modal.pays(system) else None) or swept_peak(system, poles)
-    return max(swept, peak(system, poles, (swept[1],) if swept[1] < math.inf else ()))
+    An optimiser finds the systems on which either method alone misses a peak. In discrete time the frequency is that
+    of the continuous system with the same norm.
+    """
+    response = Response(closed)
+    if (peaks := response.peaks()) is None:
+        raise np.linalg.LinAlgError("the frequency response overflowed")
+    values, _, frequencies, _ = response.singular_values(peaks)
+    highest = frequencies[np.argsort(-values)[:SUMMITS]]
+    hints = tuple(highest[highest < INFINITE / 2 * np.abs(response.continuous_poles).max()])
+    return *peak(performance(closed), response.continuous_poles, hints), float(values.max())

@@ -7,7 +7,8 @@ shift-and-invert Arnoldi run from a random vector has either found the poles or 
 
 import heapq
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import cast
 
 import numpy as np
 import scipy
@@ -16,7 +17,7 @@ from .._base import Array, Deadline
 from ..plant.loop import return_inverse
 from ..plant.plant import Plant, dense
 from ..plant.sparse import Resolvent, arnoldi, balanced, stays_sparse
-from .region import Disc, HalfPlane
+from .region import Disc, HalfPlane, stability_edge
 
 # A disc reaches this share of the way to the nearest pole that has not converged. A pole inside it would have
 # outgrown that one at least (1 / share) ** steps times, about 10,000, and far more where poles lie along a line.
@@ -31,18 +32,77 @@ LEAP = 2.2
 SAME_POLE = 1e-6
 # Without a disc of this relative size the cover can never close.
 SMALLEST_CELL = 1e-13
+# A pole is taken to be at most this many times as sensitive as one of a symmetric matrix.
+WORST_CONDITION = 1e8
+# The test against rounding costs a factorisation, and is made for at most this many poles, the least stable first.
+MOST_DOUBTFUL = 8
 
 Cell = tuple[complex, complex]  # the lower left and upper right corners
 
 
-class _Cover:
-    def __init__(self, plant: Plant, K: Array, edges: Sequence[HalfPlane | Disc]) -> None:
-        A, B, C = balanced(plant)
-        order, self.edges, self.discrete = len(K) - plant.nu, edges, bool(plant.dt)
+class _ClosedLoop:
+    """The closed-loop matrix ``A + left @ right``."""
+
+    def __init__(self, plant: Plant, K: Array) -> None:
+        (A, B, C), order = balanced(plant), len(K) - plant.nu
         gain = return_inverse(K, np.pad(dense(plant.D), (order, 0))) @ K
         self.A = scipy.sparse.block_diag((np.zeros((order, order)), A), format="csc") if order else A
         self.left = scipy.linalg.block_diag(np.eye(order), B) @ gain
         self.right = scipy.linalg.block_diag(np.eye(order), C)
+        self.left_terms = np.abs(scipy.linalg.block_diag(np.eye(order), B)) @ np.abs(gain)
+
+    def resolvent(self, shift: complex) -> Callable[..., Array]:
+        """Return a solver for the shift less this matrix, by the Sherman-Morrison-Woodbury formula."""
+        solve = Resolvent(self.A, shift)
+        driven = solve(self.left)
+        coupling = np.linalg.solve(np.eye(len(self.right)) - self.right @ driven, self.right)
+
+        def apply(x: Array, *, transposed: bool = False) -> Array:
+            if transposed:
+                return solve(x + coupling.T @ (driven.T @ x), transposed=True)
+            y = solve(x)
+            return cast(Array, y + driven @ (coupling @ y))
+
+        return apply
+
+    def terms(self, x: Array) -> Array:
+        """Multiply by the sizes of the terms that each entry sums."""
+        return cast(Array, abs(self.A) @ x + self.left_terms @ (np.abs(self.right) @ x))
+
+
+def clear_of_boundary(plant: Plant, K: Array, poles: Array, doubt: float) -> bool:
+    """Say whether these computed poles stay stable when each term of the closed loop changes by the share `doubt`.
+
+    A pole near the boundary is found again from its mirror image, with the vectors that show what moves it.
+    """
+    loop, edge = _ClosedLoop(plant, K), stability_edge(bool(plant.dt))
+    upper = poles[poles.imag >= 0]
+    upper, size = upper[np.argsort(-edge.excess(upper))], loop.terms(np.ones(loop.A.shape[0])).max()
+    margins, x = -edge.excess(upper), np.random.default_rng(0).standard_normal(loop.A.shape[0])
+    for pole, margin in itertools.islice(zip(upper, margins, strict=True), MOST_DOUBTFUL):
+        if margin > WORST_CONDITION * doubt * size:
+            break
+        mirror = complex(pole + 2 * margin * (np.exp(1j * np.angle(pole)) if plant.dt else 1))
+        mirror = mirror if pole.imag else complex(mirror.real)
+        try:
+            solve, right = loop.resolvent(mirror), x
+            for _ in range(3):
+                right = solve(right)
+                right /= np.linalg.norm(right)
+        except np.linalg.LinAlgError:
+            return False
+        left = solve(right.conj(), transposed=True)
+        again = np.array([mirror - 1 / (left @ right)])
+        misplaced = margin < doubt * size and not edge.excess(again)[0] < 0
+        if misplaced or not doubt * np.abs(left) @ loop.terms(np.abs(right)) < 0.5:
+            return False
+    return True
+
+
+class _Cover(_ClosedLoop):
+    def __init__(self, plant: Plant, K: Array, edges: Sequence[HalfPlane | Disc]) -> None:
+        super().__init__(plant, K)
+        self.edges, self.discrete = edges, bool(plant.dt)
         self.rng = np.random.default_rng(0)
         self.poles, self.centres, self.radii = np.zeros(0, complex), np.zeros(0, complex), np.zeros(0)
         self.worst = -np.inf
@@ -59,18 +119,10 @@ class _Cover:
     def probe(self, shift: complex, steps: int) -> None:
         """Add the disc around a shift, and the poles found from it."""
         try:
-            resolvent = Resolvent(self.A, shift)
-            driven = resolvent(self.left)
-            coupling = np.linalg.solve(np.eye(len(self.right)) - self.right @ driven, self.right)
+            apply = self.resolvent(shift)
         except np.linalg.LinAlgError:
             return self.probe(shift + 1e-6 * (abs(shift) or 1.0), steps)
-
-        def apply(x: Array) -> Array:  # the Sherman-Morrison-Woodbury formula
-            y = resolvent(x)
-            solution: Array = y + driven @ (coupling @ y)
-            return solution
-
-        start = self.rng.standard_normal(self.A.shape[0]).astype(resolvent.dtype)
+        start = self.rng.standard_normal(self.A.shape[0]).astype(complex if shift.imag else float)
         values, residuals, _ = arnoldi(apply, start, min(steps, len(start)))
         converged = residuals <= CONVERGED * np.abs(values)
         loose = (np.abs(values) + residuals)[~converged]

@@ -12,7 +12,7 @@ from .._base import Array
 from .region import Disc, HalfPlane
 
 # Newton's method on the shift stops at this error in log(trace); its last step squares what is left.
-SHIFT_TOLERANCE = 1e-5
+SHIFT_TOLERANCE = 1e-3
 
 
 def _require(info: int, A: Array) -> None:
@@ -25,6 +25,23 @@ def eigenvalues(A: Array) -> Array:
     real, imaginary, _, _, info = lapack.dgeev(A, compute_vl=0, compute_vr=0, lwork=40 * len(A))
     _require(info, real)
     return cast(Array, real + 1j * imaginary)
+
+
+def right_modes(A: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues and the right eigenvectors, both complex."""
+    _require(0, A)
+    real, imaginary, _, packed, info = lapack.dgeev(A, compute_vl=0, lwork=40 * len(A))
+    _require(info, real)
+    return real + 1j * imaginary, _unpacked(packed, imaginary)
+
+
+def _unpacked(packed: Array, imaginary: Array) -> Array:
+    """LAPACK stores a conjugate pair of eigenvectors as a real and an imaginary column."""
+    vectors, (first,) = packed.astype(complex), (imaginary > 0).nonzero()
+    if len(first):
+        vectors[:, first] = pairs = packed[:, first] + 1j * packed[:, first + 1]
+        vectors[:, first + 1] = pairs.conj()
+    return vectors
 
 
 class Modes:

@@ -16,6 +16,7 @@ from .matlab.mat73 import read_mat73
 from .matlab.octave import is_octave, read_octave
 from .matlab.script import read_matlab
 from .npz import read_npz
+from .records import marked
 from .text import plain, read_text
 from .variables import find_plant
 
@@ -57,7 +58,7 @@ def load_plant(path: str | os.PathLike[str]) -> Plant:
         stem = Path(os.path.abspath(path)).name if path.is_dir() else path.stem
         arguments = _read(path)
         arguments.setdefault("name", os.fsencode(stem).decode(errors="replace"))
-        return Plant(**arguments)
+        return marked(Plant(**{key: value for key, value in arguments.items() if key != "realises"}), arguments)
 
 
 def read_matrices(path: Path) -> dict[str, Any]:

@@ -22,9 +22,10 @@ def read_json(text: str) -> tuple[Variables, dict[str, Any]]:
         record = record[0]
     if not isinstance(record, dict):
         raise ValueError('it must hold one JSON object, such as {"A": [[0]], "B": [[1]], "C": [[1]]}')
+    details: dict[str, Any] = {}
     if record.get("format") == DESIGN_FORMAT:
         record = _designed_plant(record)
-    details: dict[str, Any] = {}
+        details = {"realises": record.pop("realises")} if "realises" in record else {}
     return _variables(record, details, Allowance(), outermost=True), details
 
 

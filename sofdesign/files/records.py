@@ -1,17 +1,22 @@
 """Plants and arrays as JSON data. Python writes the shortest digits that read back as the same float."""
 
+import re
 from typing import Any
 
 import numpy as np
 import scipy
+from flint import fmpq
 
 from .._base import real_array
-from ..plant.plant import MATRIX_NAMES, Matrix, Plant
+from ..plant.plant import MATRIX_NAMES, Matrix, Plant, dense
+from ..plant.rational import Rounded
 
 # Saved designs carry these, and hold their plants in the layout below.
 DESIGN_FORMAT, DESIGN_VERSION = "sofdesign-design", 1
 # A sparse matrix takes memory for each row, however few its entries, so its stated shape is limited.
 MOST_ROWS = 10_000_000
+# The longest fraction in an exact realisation.
+MOST_DIGITS = 100_000
 
 
 def matrix_record(matrix: Matrix) -> Any:
@@ -44,9 +49,29 @@ def matrix_from(name: str, record: Any) -> Matrix:
 
 def plant_record(plant: Plant) -> dict[str, Any]:
     matrices = {key: matrix_record(getattr(plant, key)) for key in MATRIX_NAMES if getattr(plant, key) is not None}
-    return {"name": plant.name, "dt": plant.dt, "labels": plant._labels} | matrices
+    record = {"name": plant.name, "dt": plant.dt, "labels": plant._labels} | matrices
+    if (mark := plant._rounded) is not None:
+        record["realises"] = None if mark.exact is None else [list(map(str, row)) for row in mark.exact]
+    return record
 
 
 def plant_from(record: dict[str, Any]) -> Plant:
     matrices = {key: matrix_from(key, record[key]) for key in MATRIX_NAMES if key in record}
-    return Plant(**matrices, dt=record["dt"], name=record["name"], labels=record["labels"])
+    return marked(Plant(**matrices, dt=record["dt"], name=record["name"], labels=record["labels"]), record)
+
+
+def marked(plant: Plant, record: dict[str, Any]) -> Plant:
+    """Restore the exact realisation of a plant that came from a transfer matrix."""
+    if "realises" in record:
+        exact = record["realises"] and np.array([[_fraction(text) for text in row] for row in record["realises"]])
+        floats = np.block([[dense(plant.A), dense(plant.B)], [dense(plant.C), dense(plant.D)]])
+        if exact is not None and not np.array_equal(np.asarray(exact, dtype=float), floats):
+            raise ValueError('"realises" does not match A, B, C and D; remove it if you have edited them')
+        plant._rounded = Rounded(exact)
+    return plant
+
+
+def _fraction(text: object) -> fmpq:
+    if not isinstance(text, str) or not re.fullmatch(r"-?[0-9]+(/[1-9][0-9]*)?", text) or len(text) > MOST_DIGITS:
+        raise ValueError('"realises" must hold fractions such as "-1/3"')
+    return fmpq(text)

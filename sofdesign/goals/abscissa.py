@@ -4,7 +4,7 @@ from .._base import Array
 from ..analysis.region import Disc, HalfPlane, abscissa
 from ..plant.loop import Loop
 from ..plant.plant import Plant, as_plants
-from .goal import Goal
+from .goal import Estimate, Goal
 from .measure import Measure
 from .poles import PoleExcess
 
@@ -20,8 +20,8 @@ class Abscissa(Goal):
     def _measure(self, loop: Loop, margin: float) -> Measure:
         return PoleExcess(loop, [Disc(0.0) if loop.discrete else HalfPlane()])
 
-    def _value(self, plant: Plant, K: Array, poles: Array) -> float:
-        return abscissa(poles, plant.dt)
+    def _value(self, plant: Plant, K: Array, poles: Array) -> Estimate:
+        return Estimate(abscissa(poles, plant.dt))
 
     def _edge(self, limit: float, dt: float) -> HalfPlane | Disc:
         if dt and limit <= 0:

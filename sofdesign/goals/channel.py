@@ -1,19 +1,27 @@
 """What the norms from w to z share."""
 
+import math
 import numbers
 from collections.abc import Sequence
 
 import numpy as np
-import scipy
+from scipy.linalg import lapack
 
 from .._base import Array, TooLargeError
 from ..analysis.region import stability_edge
+from ..analysis.rounding import worst_excess
 from ..analysis.spectrum import Schur
+from ..plant.conditioning import MOST_PRECISE_STATES, precisely_closed
 from ..plant.loop import Loop
-from ..plant.plant import Plant, as_plants, dense
+from ..plant.plant import Plant, as_plants
 from ..plant.sparse import MOST_DENSE_STATES
-from .goal import Goal
-from .measure import ROUNDING_MARGIN, Measure
+from .goal import Estimate, Goal
+from .measure import Measure
+
+# A norm is computed again in high precision if rounding changes it by more than this share.
+PLAIN_ERROR = 1e-8
+# The disturbance that stands for rounding, as a share of the terms in each entry.
+PROBE_SIZE = 1e-15
 
 Signals = int | str | Sequence[int | str] | None
 
@@ -24,30 +32,54 @@ class ChannelGoal(Goal):
     def __init__(self, plant: object, *, inputs: Signals = None, outputs: Signals = None) -> None:
         self.plants = [_channel(type(self).__name__, each, inputs, outputs) for each in as_plants(plant)]
 
-    def _value(self, plant: Plant, K: Array, poles: Array) -> float:
+    def _value(self, plant: Plant, K: Array, poles: Array) -> Estimate:
         return self._norm(plant, K)
 
-    def _norm(self, plant: Plant, K: Array) -> float:
+    def _norm(self, plant: Plant, K: Array) -> Estimate:
+        """Return the norm, from a closed loop formed in high precision if rounding shows in the plain one."""
         loop = Loop.of(plant, len(K) - plant.nu)
-        _, (units, _) = scipy.linalg.matrix_balance(loop.closed(K).A, permute=False, separate=True)
-        return self._measure(loop.scaled(units), 0.0).value(K)  # scaling by powers of two changes no digit
+        closed = loop.closed(K)
+        parts = {key: np.abs(getattr(loop, key)) for key in ("A", "C", "B1", "C1", "D11", "D21")}
+        terms = Loop(**parts, B=np.abs(closed.B), D12=np.abs(closed.D12), D=None, discrete=loop.discrete).closed(
+            np.abs(K)
+        )
+        plain = self._probed(closed, terms)
+        if plain.error <= PLAIN_ERROR * plain.value < math.inf or len(loop.A) > MOST_PRECISE_STATES:
+            return plain
+        precise = precisely_closed(loop, K)
+        return min(self._probed(precise, precise), plain, key=lambda estimate: estimate.error)
+
+    def _probed(self, closed: Loop, terms: Loop) -> Estimate:
+        """Return the norm, and how much it changes when each entry is disturbed as rounding its terms would."""
+        rng, idle = np.random.default_rng(0), np.zeros(closed.B.shape[1:] + closed.C.shape[:1])
+        noise = {key: PROBE_SIZE * getattr(terms, key) for key in ("A", "B1", "C1", "D11")}
+        moved = closed._replace(
+            **{key: getattr(closed, key) + M * rng.uniform(-1, 1, M.shape) for key, M in noise.items()}
+        )
+        value, other = (
+            self._measure(balanced_loop(each._replace(D=None)), 0.0).value(idle) for each in (closed, moved)
+        )
+        return Estimate(value, abs(value - other) if math.isfinite(value + other) else math.inf)
 
 
 class Norm(Measure):
     """A norm from w to z. It is inf unless every pole is stable by `margin`."""
 
     def __init__(self, loop: Loop, margin: float = 0.0) -> None:
-        self.loop, self.margin, self._edge = loop, margin, stability_edge(loop.discrete)
+        self.loop, self.margin, self._edges = loop, margin, [stability_edge(loop.discrete)]
+
+    def channel(self) -> Loop:
+        return self.loop
 
     def sensitivity(self, K: Array, rate: float) -> tuple[Array, Array]:
-        A, B, C, _, B1, C1, _, D12, D21, discrete = self.loop.closed(K)
+        A, B, C, _, B1, C1, _, D12, D21, discrete = balanced_loop(self.loop.closed(K))
         schur, band = Schur(A), 1.0 if discrete else rate
         B, C, B1, C1 = schur.Z.T @ B, C @ schur.Z, schur.Z.T @ B1, C1 @ schur.Z
         P, X = schur.gramians(float(discrete), discrete, C1.T @ C1, B1 @ B1.T)
         return B.T @ P @ B + band * D12.T @ D12, C @ X @ C.T + band * D21 @ D21.T
 
-    def _stable(self, poles: Array) -> bool:
-        return bool(self._edge.excess(poles).max() < -self.margin - 2 * ROUNDING_MARGIN * np.abs(poles).max())
+    def _stable(self, A: Array, poles: Array) -> bool:
+        return worst_excess(A, poles, self._edges) < -self.margin
 
 
 def _channel(goal: str, plant: Plant, inputs: Signals, outputs: Signals) -> Plant:
@@ -98,4 +130,11 @@ def dense_plants(goal: str, plants: object) -> list[Plant]:
 def regulated(plant: Plant, on_states: Array, on_controls: Array) -> Plant:
     """Return the plant with a disturbance on every state, and z = (on_states x, on_controls u)."""
     C1, D12 = np.pad(on_states, ((0, len(on_controls)), (0, 0))), np.pad(on_controls, ((plant.nx, 0), (0, 0)))
-    return plant._replace(A=dense(plant.A), B1=np.eye(plant.nx), C1=C1, D11=None, D12=D12, D21=None)
+    return plant._replace(B1=np.eye(plant.nx), C1=C1, D11=None, D12=D12, D21=None)
+
+
+def balanced_loop(closed: Loop) -> Loop:
+    """Rescale the states by powers of two, so that a Schur form loses the fewest digits."""
+    if not math.isfinite(closed.A.sum()):
+        raise np.linalg.LinAlgError("the closed loop overflowed")
+    return closed.scaled(lapack.dgebal(closed.A - np.eye(len(closed.A)) if closed.discrete else closed.A, scale=1)[3])

@@ -8,7 +8,7 @@ from .._base import Array
 from ..formulations.affine import Level, Piece, adjoint
 from ..plant.loop import Loop
 from ..plant.plant import Plant
-from .goal import Goal
+from .goal import Estimate, Goal
 from .measure import Evaluation, Measure
 
 
@@ -20,8 +20,8 @@ class GainNorm(Goal):
     def _measure(self, loop: Loop, margin: float) -> Measure:
         return GainSize()
 
-    def _value(self, plant: Plant, K: Array, poles: Array) -> float:
-        return GainSize().value(K)
+    def _value(self, plant: Plant, K: Array, poles: Array) -> Estimate:
+        return Estimate(GainSize().value(K))
 
 
 class GainSize(Measure):

@@ -7,7 +7,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 from .._base import Array, real_number
 from ..analysis.region import Disc, HalfPlane
@@ -22,6 +22,13 @@ def checked_number(name: str, value: object, *, positive: bool = True) -> float:
     if not math.isfinite(number) or (positive and number <= 0):
         raise ValueError(f"{name} must be a {'positive' if positive else 'finite'} number, not {value}")
     return number
+
+
+class Estimate(NamedTuple):
+    """A value, and about how far rounding may have taken it from the truth."""
+
+    value: float
+    error: float = 0.0
 
 
 class Goal(ABC):
@@ -42,7 +49,7 @@ class Goal(ABC):
         """Return the goal on one plant's loop. Poles within `margin` of instability make a norm infinite."""
 
     @abstractmethod
-    def _value(self, plant: Plant, K: Array, poles: Array) -> float:
+    def _value(self, plant: Plant, K: Array, poles: Array) -> Estimate:
         """Return the unweighted value on one of the user's own plants, whose loop has these poles."""
 
     def _restrict(self, K: Controller, loop: Loop) -> Controller:

@@ -14,7 +14,8 @@ from ..plant.plant import Plant
 from ..plant.structures.controller import LINEAR_TOLERANCE, Controller
 from ..proofs.bounds import h2_bound
 from ..proofs.family import Family
-from .channel import ChannelGoal, Norm
+from .channel import ChannelGoal, Norm, balanced_loop
+from .goal import Estimate
 from .measure import Evaluation, Measure
 
 # The search pays for the H2 norm's rounding error as if the unit roundoff were this large. That keeps it away
@@ -30,12 +31,12 @@ class H2(ChannelGoal):
     def _measure(self, loop: Loop, margin: float) -> Measure:
         return H2Norm(loop, margin)
 
-    def _norm(self, plant: Plant, K: Array) -> float:
+    def _norm(self, plant: Plant, K: Array) -> Estimate:
         loop = Loop.of(plant, len(K) - plant.nu)
         closed = loop.closed(K)
         terms = np.abs(loop.D11) + np.abs(closed.D12) @ np.abs(K) @ np.abs(loop.D21)
         if not plant.dt and (np.abs(closed.D11) > FEEDTHROUGH_TOLERANCE * terms.max()).any():
-            return math.inf
+            return Estimate(math.inf)
         return super()._norm(plant, K)
 
     def _restrict(self, K: Controller, loop: Loop) -> Controller:
@@ -74,9 +75,9 @@ class H2Norm(Norm):
         return self._norm(K, H2_CAUTION)
 
     def _norm(self, K: Array, caution: float) -> Evaluation:
-        A, B, C, _, B1, C1, D11, D12, D21, discrete = self.loop.closed(K)
+        A, B, C, _, B1, C1, D11, D12, D21, discrete = balanced_loop(self.loop.closed(K))
         schur = Schur(A)
-        if not self._stable(schur.values):
+        if not self._stable(A, schur.values):
             return math.inf, None
         Z = schur.Z
         B, C, B1, C1 = Z.T.dot(B), C.dot(Z), Z.T.dot(B1), C1.dot(Z)
@@ -94,7 +95,7 @@ class H2Norm(Norm):
         return norm, gradient / (norm or 1.0)
 
     def lower_bound(self, family: Family, achieved: float, deadline: Deadline) -> float:
-        return h2_bound(self.loop.bare(family.controller.order)) if achieved > 0 and not deadline.expired else -math.inf
+        return h2_bound(self.loop.bare(family.controller.order), deadline) if achieved > 0 else -math.inf
 
     def piece(self, K: Array, basis: Array, value: float, level: Level, unit: float) -> Piece:
         """Require the H2 norm to be at most the level: P bounds the gramian, and tr B'PB the level."""

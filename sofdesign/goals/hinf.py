@@ -6,7 +6,9 @@ import numpy as np
 import scipy
 
 from .._base import Array, Deadline
-from ..analysis.hinf import Modal, System, bilinear, checked_peak, peak
+from ..analysis.hinf import System, checked_peak, peak, performance
+from ..analysis.peaks import Response
+from ..analysis.riccati import hinf_controller
 from ..analysis.spectrum import eigenvalues
 from ..formulations.affine import Level, Piece, triangular
 from ..formulations.dissipation import LEAST_SLACK, dissipation, normalised, retimed
@@ -16,10 +18,12 @@ from ..proofs.bounds import hinf_bound
 from ..proofs.family import Family
 from .channel import ChannelGoal, Norm
 from .h2 import H2Norm
-from .measure import Evaluation, Measure
+from .measure import Branches, Evaluation, Measure
 
 # The search has missed a peak when its H-infinity norm is this share under the checked one.
-MISSED_PEAK = 1e-6
+MISSED_PEAK = 1e-5
+# A branch is known by the logarithm of its frequency, plus this times the rank of its singular value.
+RANK_KEY = 1e3
 
 
 class Hinf(ChannelGoal):
@@ -32,49 +36,52 @@ class Hinf(ChannelGoal):
 class HinfNorm(Norm):
     """The H-infinity norm."""
 
-    _hints: tuple[float, ...] = ()  # the latest peaks
     _swept: tuple[float, ...] = ()  # a peak that the search missed and a full check found
 
     def reset(self) -> None:
-        self._hints = self._swept = ()
+        self._swept = ()
 
     def _evaluate(self, K: Array, ceiling: float) -> Evaluation:
-        closed = self.loop.closed(K)
-        system = performance(closed)
-        if Modal.pays(system) and self._hints and (known := system.gains(np.array(self._hints)).max()) > ceiling:
-            return float(known), None  # this spares the eigenvalues, since an unstable loop is over the ceiling too
-        modal = Modal(system) if Modal.pays(system) and not self._swept else None
-        poles = eigenvalues(system.A) if modal is None else modal.poles
-        if not self._stable((1 + poles) / (1 - poles) if closed.discrete else poles):
-            return math.inf, None
-        found = None if modal is None else modal.peak()
-        norm, frequency = found or peak(system, poles, self._hints + self._swept, ceiling)
-        if 0 < frequency < math.inf and frequency not in self._hints:
-            others = [hint for hint in self._hints if abs(hint - frequency) > 0.05 * frequency]
-            self._hints = (frequency, *others[:2])
-        return norm, None if norm > ceiling else _peak_gradient(closed, frequency)
+        peaks = self.branches(K, ceiling)
+        return (
+            (math.inf, None) if peaks is None else (peaks.top, peaks.gradients[peaks.values.argmax()].reshape(K.shape))
+        )
+
+    def branches(self, K: Array, ceiling: float = math.inf) -> Branches | None:
+        try:
+            response = Response(self.loop.closed(K))
+            if (
+                not self._stable(response.closed.A, response.poles)
+                or (peaks := response.peaks(self._swept, ceiling)) is None
+            ):
+                return None
+            values, gradients, frequencies, ranks = response.singular_values(peaks)
+        except np.linalg.LinAlgError:
+            return None
+        speeds = np.abs(response.continuous_poles)
+        keys = np.log(np.clip(frequencies, speeds.min() / 10, 10 * speeds.max())) + RANK_KEY * ranks
+        return Branches(values, gradients, keys, float(values.max())) if len(values) else None
 
     def value(self, K: Array) -> float:
         try:
             closed = self.loop.closed(K)
-            if not self._stable(eigenvalues(closed.A)):
+            if not self._stable(closed.A, eigenvalues(closed.A)):
                 return math.inf
-            norm, frequency = checked_peak(performance(closed))
+            norm, frequency, swept = checked_peak(closed)
         except np.linalg.LinAlgError:
             return math.inf
-        if frequency < math.inf and self.quick_value(K) < (1 - MISSED_PEAK) * norm:
+        if frequency < math.inf and swept < (1 - MISSED_PEAK) * norm:
             self._swept = (frequency,)
         return norm
+
+    def full_order(self, regular: Loop, accuracy: float, deadline: Deadline) -> Array:
+        return hinf_controller(regular, accuracy, deadline)
 
     def surrogate(self) -> Measure:
         return H2Norm(self.loop, self.margin)
 
     def lower_bound(self, family: Family, achieved: float, deadline: Deadline) -> float:
-        return (
-            hinf_bound(self.loop.bare(family.controller.order), achieved)
-            if achieved > 0 and not deadline.expired
-            else -math.inf
-        )
+        return hinf_bound(self.loop.bare(family.controller.order), achieved, deadline) if achieved > 0 else -math.inf
 
     def piece(self, K: Array, basis: Array, value: float, level: Level, unit: float) -> Piece:
         """Require the H-infinity norm to be at most the level (the bounded-real lemma)."""
@@ -94,21 +101,3 @@ class HinfNorm(Norm):
         piece = Piece(basis, triangular(n))
         dissipation(piece, retimed(centred(closed, riccati)), level, *piece.lyapunov(n), nw)
         return piece
-
-
-def performance(closed: Loop) -> System:
-    """Return the channel from w to z, mapped to continuous time."""
-    matrices = closed.A, closed.B1, closed.C1, closed.D11
-    return bilinear(*matrices) if closed.discrete else System(*matrices)
-
-
-def _peak_gradient(closed: Loop, frequency: float) -> Array:
-    A, B, C, _, B1, C1, response, D12, D21, discrete = closed
-    if discrete or frequency < math.inf:
-        point = np.exp(2j * math.atan(frequency)) if discrete else 1j * frequency
-        resolvent = np.linalg.inv(point * np.eye(len(A)) - A)
-        driven = resolvent.dot(B1)
-        response, D12, D21 = response + C1.dot(driven), D12 + C1.dot(resolvent.dot(B)), D21 + C.dot(driven)
-    left, _, right = np.linalg.svd(response, full_matrices=False)
-    gradient: Array = (left[:, 0].conj().dot(D12)[:, None] * D21.dot(right[0].conj())).real
-    return gradient

@@ -5,18 +5,62 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 
 from .._base import Array, Deadline
+from ..analysis.riccati import h2_controller
 from ..formulations.affine import Level, Piece
+from ..plant.loop import Loop
 from ..proofs.family import Family
 
-# A pole counts as stable only this far from the boundary, relative to the closed-loop matrix: eigenvalues
-# are not known any better.
-ROUNDING_MARGIN = 1e-13
+# The keys of one measure's branches lie within this of zero, so that multiples of it tell measures apart.
+KEY_RANGE = 1e6
 
 Evaluation = tuple[float, Array | None]
+_NO_KEY = np.zeros(1)
+
+
+class Branches(NamedTuple):
+    """Smooth functions whose largest is a measure near one gain. `keys` follow each from one gain to the next."""
+
+    values: Array
+    gradients: Array
+    keys: Array
+    top: float
+
+    @classmethod
+    def single(cls, value: float, gradient: Array) -> Self:
+        return cls(np.array([value]), gradient.reshape(1, -1), _NO_KEY, value)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        """Return the branches of the largest of several measures."""
+        if len(parts) == 1:
+            return parts[0]
+        values, gradients, keys, tops = zip(*parts, strict=True)
+        apart = [each + i * KEY_RANGE for i, each in enumerate(keys)]
+        return cls(np.concatenate(values), np.concatenate(gradients), np.concatenate(apart), max(tops))
+
+    def affine(self, factor: float, shift: float) -> Self:
+        return self._replace(
+            values=factor * self.values + shift, gradients=factor * self.gradients, top=factor * self.top + shift
+        )
+
+    def plus(self, other: Self) -> Self:
+        """Return the branches of the sum of two measures: one for each pair."""
+        gradients = (self.gradients[:, None] + other.gradients).reshape(-1, self.gradients.shape[1])
+        values, keys = (self.values[:, None] + other.values).ravel(), (self.keys[:, None] + 1j * other.keys).ravel()
+        return type(self)(values, gradients, keys, self.top + other.top)
+
+    def places(self, earlier: Self) -> Array:
+        """Return where each of the earlier branches is now."""
+        return cast(Array, np.abs(earlier.keys[:, None] - self.keys).argmin(axis=1))
+
+    def matched(self, earlier: Self) -> Array:
+        """Return the present gradient of each of the earlier branches."""
+        return self.gradients if len(self.keys) == len(earlier.keys) == 1 else self.gradients[self.places(earlier)]
 
 
 class Measure(ABC):
@@ -32,6 +76,11 @@ class Measure(ABC):
         except np.linalg.LinAlgError:
             return math.inf, None
         return (value, gradient) if math.isfinite(value) else (math.inf, None)
+
+    def branches(self, K: Array, ceiling: float = math.inf) -> Branches | None:
+        """Return the branches that are nearly the largest, with flat gradients; None will do above `ceiling`."""
+        value, gradient = self.evaluate(K, ceiling)
+        return None if gradient is None else Branches.single(value, gradient)
 
     def quick_value(self, K: Array) -> float:
         """Return the value as the search sees it."""
@@ -55,6 +104,14 @@ class Measure(ABC):
     def surrogate(self) -> Measure | None:
         """Return a cheaper measure whose minimum is often near this one's."""
         return None
+
+    def channel(self) -> Loop | None:
+        """Return the loop from w to z, if the measure is a norm of it."""
+        return None
+
+    def full_order(self, regular: Loop, accuracy: float, deadline: Deadline) -> Array:
+        """Return the controller that Riccati equations give for the measure, on a regular loop with D = 0."""
+        return h2_controller(regular)
 
     def piece(self, K: Array, basis: Array, value: float, level: Level, unit: float) -> Piece:
         """Return inequalities around K that hold the measure, now `value`, under `level`; it moves by about `unit`."""

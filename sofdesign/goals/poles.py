@@ -9,6 +9,7 @@ import numpy as np
 
 from .._base import Array, Deadline
 from ..analysis.region import Disc, Edge, HalfPlane, Region
+from ..analysis.rounding import worst_excess
 from ..analysis.spectrum import Modes, eigenvalues, smoothed_excess
 from ..formulations.affine import Level, Piece
 from ..formulations.lyapunov import pole_piece
@@ -16,15 +17,13 @@ from ..plant.loop import Loop
 from ..plant.plant import as_plants
 from ..proofs.family import Family
 from ..proofs.fixed_modes import fixed_modes
-from .measure import ROUNDING_MARGIN, Evaluation, Measure
+from .measure import Evaluation, Measure
 
 # Poles that nearly coincide lose most of their digits. So a careful value is the worst over a few closed loops,
 # each disturbed by this share of the terms in its entries.
 PROBES, PROBE_SIZE = 3, 1e-14
 # The poles' sensitivity is that of their excess smoothed over this share of the typical speed.
 SENSITIVITY_WIDTH = 1e-4
-# The share of the remaining time that the bound from fixed modes may use.
-BOUND_SHARE = 0.1
 
 
 def checked_region(region: object) -> Region:
@@ -83,14 +82,15 @@ class PoleExcess(Measure):
     def _worst(self, K: Array, probes: int) -> float:
         try:
             closed = self.loop.closed(K)
-            poles = eigenvalues(closed.A)
+            matrices = [closed.A]
             if probes:
                 terms = np.abs(self.loop.A) + np.abs(closed.B) @ np.abs(K) @ np.abs(self.loop.C)
-                noise = PROBE_SIZE * terms * np.random.default_rng(0).uniform(-1, 1, (probes, *terms.shape))
-                poles = np.concatenate([poles, *(eigenvalues(closed.A + each) for each in noise)])
+                matrices += [
+                    *closed.A + PROBE_SIZE * terms * np.random.default_rng(0).uniform(-1, 1, (probes, *terms.shape))
+                ]
+            return max(worst_excess(A, eigenvalues(A), self.edges) for A in matrices)
         except np.linalg.LinAlgError:
             return math.inf
-        return float(max(edge.excess(poles).max() for edge in self.edges) + ROUNDING_MARGIN * np.abs(poles).max())
 
     def sensitivity(self, K: Array, rate: float) -> tuple[Array, Array]:
         return self.smoothed(SENSITIVITY_WIDTH * rate)[0].sensitivity(K, rate)
@@ -107,7 +107,8 @@ class PoleExcess(Measure):
 
     def lower_bound(self, family: Family, achieved: float, deadline: Deadline) -> float:
         """Bound the abscissa by the modes that no gain of the structure moves."""
-        poles = [pole for modes in fixed_modes(family, deadline.share(BOUND_SHARE)) for pole in modes.poles]
+        whole = family.controller.caveat(lambda _: False) is None  # else the structure has other realisations too
+        poles = [pole for modes in fixed_modes(family, deadline) if whole or modes.of_plant for pole in modes.poles]
         levels = [float((abs(pole) if self.loop.discrete else pole.real).lower()) for pole in poles]
         return math.nextafter(max(levels, default=-math.inf), -math.inf)
 

@@ -34,6 +34,11 @@ class Request:
     def goals(self) -> list[Goal]:
         return [*self.objectives, *(bound.goal for bound in self.bounds)]
 
+    @property
+    def reads_gain(self) -> bool:
+        """Whether the entries of K matter, and not only the controller that they make."""
+        return bool(self.gain_penalty) or any(goal._subject == "gain" for goal in self.goals)
+
     def edges(self, index: int) -> list[HalfPlane | Disc]:
         """Return the edges that bounds on goals put on one plant's poles."""
         named = [bound for bound in self.bounds for plant in bound.goal.plants if self.index(plant) == index]

@@ -18,12 +18,15 @@ class IllPosedError(np.linalg.LinAlgError):
 
 def return_inverse(K: Array, D: Array) -> Array:
     """Return inv(I - K D)."""
-    loop_gain = K.dot(D)
-    inverse = np.linalg.inv(np.eye(len(K)) - loop_gain)
-    # The spectral radius of this product does not depend on the units of u and y.
-    if np.abs(np.linalg.eigvals(inverse.dot(loop_gain))).max() * WELL_POSED > 1:
+    inverse = np.linalg.inv(np.eye(len(K)) - K.dot(D))
+    if cancellation(K, D, inverse) * WELL_POSED > 1:
         raise IllPosedError("I - K D is singular, so the loop is not well posed")
     return inverse
+
+
+def cancellation(K: Array, D: Array, inverse: Array) -> float:
+    """Return how many times larger the terms of I - K D are than it is. This does not depend on the signals' units."""
+    return float(np.abs(np.linalg.eigvals(inverse.dot(K.dot(D)))).max())
 
 
 class Loop(NamedTuple):
@@ -43,17 +46,55 @@ class Loop(NamedTuple):
     @classmethod
     def of(cls, plant: Plant, order: int = 0, *, channel: bool = True) -> "Loop":
         """Return the loop that ``K = [[Ac, Bc], [Cc, Dc]]`` closes. The controller's states come first."""
-        nx, nu, ny, one = plant.nx, plant.nu, plant.ny, np.eye(order)
+        nx, nu, ny = plant.nx, plant.nu, plant.ny
         B1, C1, D11, D12, D21 = (
             (dense(M) for M in (plant.B1, plant.C1, plant.D11, plant.D12, plant.D21))
             if channel and plant.nw and plant.nz
             else map(np.zeros, ((nx, 0), (0, nx), (0, 0), (0, nu), (ny, 0)))
         )
-        D, above, before = dense(plant.D), ((order, 0), (0, 0)), ((0, 0), (order, 0))
-        B, C = (scipy.linalg.block_diag(one, dense(M)) if order else dense(M) for M in (plant.B, plant.C))
+        A, B, C, D = (dense(M) for M in (plant.A, plant.B, plant.C, plant.D))
+        return cls(A, B, C, D if D.any() else None, B1, C1, D11, D12, D21, bool(plant.dt)).with_states(order)
+
+    @classmethod
+    def of_system(cls, system: Array, n: int, nz: int, nw: int, discrete: bool = False) -> "Loop":
+        """Invert `system`."""
+        (A, B1, B), (C1, D11, D12), (C, D21, D) = (
+            np.hsplit(rows, [n, n + nw]) for rows in np.vsplit(system, [n, n + nz])
+        )
+        return cls(A, B, C, D if np.count_nonzero(D) else None, B1, C1, D11, D12, D21, discrete)
+
+    def system(self) -> Array:
+        """Return all the matrices as one, with rows for (x, z, y) and columns for (x, w, u)."""
+        D = np.zeros((len(self.C), self.B.shape[1])) if self.D is None else self.D
+        return np.block([[self.A, self.B1, self.B], [self.C1, self.D11, self.D12], [self.C, self.D21, D]])
+
+    def with_states(self, order: int) -> "Loop":
+        """Put this many controller states first, each with an input and an output of its own."""
+        if not order:
+            return self
+        A, B, C, D, B1, C1, D11, D12, D21, discrete = self
+        above, before = ((order, 0), (0, 0)), ((0, 0), (order, 0))
+        B, C = (scipy.linalg.block_diag(np.eye(order), M) for M in (B, C))
         B1, C1, D12, D21 = np.pad(B1, above), np.pad(C1, before), np.pad(D12, before), np.pad(D21, above)
-        A, feedthrough = np.pad(dense(plant.A), (order, 0)), np.pad(D, (order, 0)) if D.any() else None
-        return cls(A, B, C, feedthrough, B1, C1, D11, D12, D21, bool(plant.dt))
+        return Loop(
+            np.pad(A, (order, 0)), B, C, D if D is None else np.pad(D, (order, 0)), B1, C1, D11, D12, D21, discrete
+        )
+
+    def dual(self) -> "Loop":
+        """Return the transposed loop, in which sensors and actuators have changed places."""
+        A, B, C, D, B1, C1, D11, D12, D21, discrete = self
+        return Loop(A.T, C.T, B.T, D if D is None else D.T, C1.T, B1.T, D11.T, D21.T, D12.T, discrete)
+
+    def in_signals(self, controls: Array, measurements: Array) -> "Loop":
+        """Measure u and y in these units."""
+        down = 1 / measurements[:, None]
+        D = None if self.D is None else self.D * down * controls
+        return self._replace(B=self.B * controls, C=self.C * down, D=D, D12=self.D12 * controls, D21=self.D21 * down)
+
+    def part(self, states: Array) -> "Loop":
+        """Keep these states alone."""
+        A = self.A[np.ix_(states, states)]
+        return self._replace(A=A, B=self.B[states], B1=self.B1[states], C=self.C[:, states], C1=self.C1[:, states])
 
     def bare(self, order: int) -> "Loop":
         """Drop the controller's states again."""
@@ -83,7 +124,5 @@ class Loop(NamedTuple):
 
     def scaled(self, units: Array) -> "Loop":
         """Measure the states in these units."""
-        down = 1 / units[:, None]
-        return self._replace(
-            A=self.A * down * units, B=self.B * down, B1=self.B1 * down, C=self.C * units, C1=self.C1 * units
-        )
+        (A, B, C, D, B1, C1), down = self[:6], 1 / units[:, None]
+        return Loop(A * down * units, B * down, C * units, D, B1 * down, C1 * units, *self[6:])

@@ -9,6 +9,7 @@ import numpy as np
 import scipy
 
 from .._base import Array, real_array
+from .rational import Rounded
 from .realisation import state_space
 
 Matrix = Any  # a dense array or a scipy.sparse array
@@ -58,6 +59,7 @@ class Plant:
     D11: Matrix
     D12: Matrix
     D21: Matrix
+    _rounded: Rounded | None = None  # set if A, B, C and D only stand for a transfer matrix
 
     def __init__(
         self,
@@ -94,19 +96,24 @@ class Plant:
         The last `nmeas` outputs are y and the last `ncon` inputs are u, as in ``control.hinfsyn``; the others
         are z and w. By default every output is measured and every input is a control.
         """
-        A, B, C, D = state_space(sys)
-        if not len(A):
+        system, n, mark = state_space(sys)
+        (A, B), (C, D) = (np.hsplit(rows, [n]) for rows in np.vsplit(system, [n]))
+        if not n:
             raise ValueError("sys is a constant gain with no poles; a plant needs at least one state")
         nw, nz = _leading("ncon", ncon, D.shape[1], "inputs"), _leading("nmeas", nmeas, D.shape[0], "outputs")
         channel = {"B1": B[:, :nw], "C1": C[:nz], "D11": D[:nz, :nw], "D12": D[:nz, nw:], "D21": D[nz:, :nw]}
         inputs, outputs = sys.input_labels, sys.output_labels
-        return cls(
+        plant = cls(
             *(A, B[:, nw:], C[nz:], D[nz:, nw:]),
             **{key: matrix for key, matrix in channel.items() if matrix.size},
             dt=sys.dt,
             name=None if sys.name.startswith("sys[") else sys.name,
             labels={"w": inputs[:nw], "u": inputs[nw:], "z": outputs[:nz], "y": outputs[nz:]},
         )
+        if mark is not None and mark.exact is not None:
+            mark = Rounded(np.delete(np.delete(mark.exact, np.s_[n : n + nz], axis=0), np.s_[n : n + nw], axis=1))
+        plant._rounded = mark
+        return plant
 
     def labels(self, signal: str) -> list[str]:
         """Return the names of the entries of "u", "y", "w" or "z"."""
@@ -115,7 +122,9 @@ class Plant:
     def _replace(self, **changes: Any) -> "Plant":
         arguments = {key: getattr(self, key) for key in (*MATRIX_NAMES, "dt", "name")}
         arguments["labels"] = {signal: self._labels[signal] for signal in "uy" if signal in self._labels}
-        return Plant(**arguments | changes)
+        plant = Plant(**arguments | changes)
+        plant._rounded = None if changes.keys() & {"A", "B", "C", "D"} else self._rounded
+        return plant
 
     def __repr__(self) -> str:
         parts = [] if self.name is None else [repr(self.name)]

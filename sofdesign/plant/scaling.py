@@ -1,6 +1,7 @@
 """Natural units for a plant's states, signals and time, so that the user's units do not matter."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import scipy
@@ -9,8 +10,10 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 from .._base import Array
 from .plant import Matrix
 
-# Poles slower than this share of the plant's fastest dynamics are treated as integrators.
-INTEGRATOR_SHARE = 1e-5
+# A gain that has cancelled to this share of its terms is rounding noise.
+CANCELLED = 1e-13
+# Up to this order, dense products trace paths faster than a sparse graph can be built.
+FEW_STATES = 100
 # Enough damped sweeps to level the norms; a fixed count keeps the result independent of the units.
 SWEEPS = 30
 # The plant's gain is its median over these points, in typical speeds, so that no single pole or zero decides it.
@@ -30,15 +33,12 @@ class Units:
     rate: float
 
 
-def natural_units(A: Array, B: Array, C: Array, discrete: bool) -> Units:
-    """Balance the states, and scale the signals so that the plant's gain at its typical speed is about 1.
+def natural_units(A: Array, B: Array, C: Array, discrete: bool, rate: float) -> Units:
+    """Balance the states, and scale the signals so that the plant's gain at the speed `rate` is about 1.
 
     Rescaling the plant's states, signals or time rescales these units to match.
     """
     n, nu = B.shape
-    looped = reached(A, B) & reached(A.T, C.T)  # no gain moves the other states' poles
-    looped |= not looped.any()
-    rate = typical_rate((A - np.eye(n) if discrete else A)[np.ix_(looped, looped)])
     weights = np.zeros((n + nu + len(C),) * 2)  # the signal-flow graph over x, u and y
     weights[:n, :n], weights[:n, n : n + nu], weights[n + nu :, :n] = np.abs(A) / rate, np.abs(B) / rate, np.abs(C)
     np.fill_diagonal(weights, 0)
@@ -57,9 +57,16 @@ def natural_units(A: Array, B: Array, C: Array, discrete: bool) -> Units:
 def _typical_gains(A: Array, B: Array, C: Array) -> Array:
     """Return the size of each entry of the response at speed 1, or in the pass band if that lies far below."""
 
+    linked = np.abs(C) @ np.array([reached(A, column[:, None]) for column in B.T]).T > 0
+
     def at(speed: float) -> Array:
-        responses = [C @ np.linalg.solve(s * np.eye(len(A)) - A, B) for s in speed * PROBES]
-        return np.median(np.abs(responses), axis=0)
+        gains = []
+        for point in speed * PROBES:
+            pencil = point * np.eye(len(A)) - A
+            driven, seen = np.linalg.solve(pencil, B), np.linalg.solve(pencil.T, C.T).T
+            gain, terms = np.abs(C @ driven), np.abs(seen) @ np.abs(pencil) @ np.abs(driven)
+            gains.append(np.where(linked & (gain > CANCELLED * terms), gain, 0.0))
+        return np.median(gains, axis=0)
 
     gains, steep = at(1.0), CUT_OFF
     for decade in range(1, MOST_DECADES):
@@ -73,7 +80,7 @@ def _typical_gains(A: Array, B: Array, C: Array) -> Array:
 def _signal_units(A: Array, B: Array, C: Array, controls: Array, measurements: Array) -> tuple[Array, Array]:
     """Return units in which each row and column of the plant's gain has size 1. A has a typical speed of 1.
 
-    Where signals couple one way only, the gain leaves their ratio open. The sweeps start from the user's units,
+    Where groups of signals do not couple, the gain leaves their ratio open. The sweeps start from the user's units,
     which then settle it; the balanced ones would do so badly, since they grow exponentially along a chain.
     A signal with no gain at all keeps its balanced unit.
     """
@@ -85,10 +92,11 @@ def _signal_units(A: Array, B: Array, C: Array, controls: Array, measurements: A
     if not acting.any():
         return controls, measurements
     gains, inputs = gains[np.ix_(seeing, acting)], np.ones(acting.sum())
-    share = (gains.shape[1] / len(gains)) ** 0.5  # rows and columns of a wide matrix cannot both have size 1
+    # Each row and column is as large as its count of nonzero gains makes it, so that the sweeps can settle.
+    counts = (gains > 0) * max(gains.shape) / np.count_nonzero(gains)
     for _ in range(SWEEPS):
-        outputs = np.linalg.norm(gains * inputs, axis=1) / max(share, 1)
-        inputs = max(1 / share, 1) / np.linalg.norm(gains / outputs[:, None], axis=0)
+        outputs = np.linalg.norm(gains * inputs, axis=1) / np.sqrt(counts.sum(axis=1))
+        inputs = np.sqrt(counts.sum(axis=0)) / np.linalg.norm(gains / outputs[:, None], axis=0)
     common = np.exp(np.log(controls[acting] / inputs).mean())  # a common factor changes no gain
     controls[acting], measurements[seeing] = common * inputs, common * outputs
     return controls, measurements
@@ -96,21 +104,20 @@ def _signal_units(A: Array, B: Array, C: Array, controls: Array, measurements: A
 
 def reached(A: Matrix, B: Matrix) -> Array:
     """Say, for each state, whether a path of nonzero entries leads to it from an input."""
-    n = A.shape[0]
-    links = scipy.sparse.hstack(
-        [scipy.sparse.csr_array(A != 0), scipy.sparse.csr_array(abs(B) @ np.ones((B.shape[1], 1)) > 0)]
-    )
+    found, n = abs(B) @ np.ones(B.shape[1]) > 0, A.shape[0]
+    if not scipy.sparse.issparse(A) and n <= FEW_STATES:
+        links = (A != 0) | np.eye(n, dtype=bool)
+        while ((wider := links @ found) != found).any():
+            found = wider
+        return cast(Array, found)
+    links = scipy.sparse.hstack([scipy.sparse.csr_array(A != 0), scipy.sparse.csr_array(found[:, None])])
     graph = scipy.sparse.vstack([links, scipy.sparse.csr_array((1, n + 1), dtype=bool)]).T
     return np.isin(np.arange(n), breadth_first_order(graph, n, return_predecessors=False))
 
 
-def typical_rate(A: Array) -> float:
-    """Return the geometric mean speed of the poles, leaving out integrators."""
-    _, labels = connected_components(A != 0, connection="strong")
-    cyclic = scipy.linalg.matrix_balance(np.where(labels[:, None] == labels, A, 0), permute=False)[0]
-    size, speeds = np.abs(cyclic).max(), np.abs(np.linalg.eigvals(cyclic))
-    speeds = speeds[speeds > INTEGRATOR_SHARE * size]
-    return float(np.exp(np.log(speeds).mean())) if len(speeds) else float(size) or 1.0
+def looped(A: Matrix, B: Matrix, C: Matrix) -> Array:
+    """Say, for each state, whether it lies on a path from an input to an output. No gain moves the others' poles."""
+    return cast(Array, reached(A, B) & reached(A.T, C.T))
 
 
 def _log_least_squares(weights: Array) -> Array:

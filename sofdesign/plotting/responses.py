@@ -10,7 +10,8 @@ from matplotlib.axes import Axes
 
 from .._base import Array, TooLargeError
 from ..analysis.connect import StateSpace, closed_loop_system
-from ..analysis.hinf import System, bilinear, checked_peak
+from ..analysis.hinf import checked_peak
+from ..plant.loop import Loop
 from ..plant.plant import Plant
 from ..plant.sparse import MOST_DENSE_STATES
 from .style import BLUE, GREEN, GREY, ORANGE, PINK, SKY, axes, finish, titled
@@ -65,8 +66,10 @@ def plot_response(plant: Plant, K: Array, channel: int, duration: float | None, 
 
 def plot_singular_values(plant: Plant, K: Array, ax: Axes | None) -> Axes:
     opened, closed, poles = _loops(plant, K)
-    matrices = closed.A, closed.B, closed.C, closed.D
-    norm, frequency = checked_peak(bilinear(*matrices) if plant.dt else System(*matrices))
+    system = np.block([[closed.A, closed.B], [closed.C, closed.D]])
+    norm, frequency, _ = checked_peak(
+        Loop.of_system(system, closed.nstates, closed.noutputs, closed.ninputs, bool(plant.dt))
+    )
     if not norm:
         raise ValueError("the closed-loop response is zero at every frequency, so there is nothing to draw")
     top = math.pi / plant.dt if plant.dt else 30 * np.abs(poles).max()

@@ -4,6 +4,7 @@ Let s be a point outside the stable region, and let (p, a) be a left null vector
 every stable closed loop T has ``a T(s) = p B1 + a D11``, whatever the controller; right null vectors on the
 measurement side say the like. The least norm of any T that meets some of these conditions is a lower bound, and a
 feasible point of the dual of the full-order convex problem. The points decide only how tight it is, so they come
+from .._base import Deadline
 from typing import cast
 from a regularised Hamiltonian; at the exact ones it is the full-order optimum.
 """
@@ -14,7 +15,7 @@ from typing import NamedTuple, cast
 import numpy as np
 import scipy
 
-from .._base import Array
+from .._base import Array, Deadline
 from ..plant.loop import Loop
 
 # Added to the Gram matrices, scaled to a unit diagonal. It can only lower the bound, and it keeps rounding errors
@@ -28,6 +29,8 @@ CHEAP_CONTROL = 1e-6
 OFF_BOUNDARY = 1e-4
 # The H2 bound joins both sides' conditions when there are at most this many.
 MOST_JOINT_CONDITIONS = 400
+# The eigenvectors of a pencil take this many operations, times the cube of its order.
+QZ_WORK = 30
 
 
 class _Conditions(NamedTuple):
@@ -51,12 +54,7 @@ def _normalised(loop: Loop) -> tuple[Loop, float, float]:
     return scaled, z * w, time
 
 
-def _dual(loop: Loop) -> Loop:
-    A, B, C, _, B1, C1, D11, D12, D21, discrete = loop
-    return Loop(A.T, C.T, B.T, None, C1.T, B1.T, D11.T, D21.T, D12.T, discrete)
-
-
-def _conditions(loop: Loop, gamma: float = math.inf) -> _Conditions:
+def _conditions(loop: Loop, deadline: Deadline, gamma: float = math.inf) -> _Conditions:
     """Return the control side's conditions, at the points that matter for a norm of gamma."""
     inputs = np.vstack((loop.B, loop.D12))
     sizes = np.linalg.norm(inputs, axis=0)
@@ -64,8 +62,10 @@ def _conditions(loop: Loop, gamma: float = math.inf) -> _Conditions:
     system = np.hstack((np.vstack((loop.A, loop.C1)), inputs))
     states = np.eye(*system.shape) * (np.arange(system.shape[1]) < n)
     points, vectors = [], []
+    deadline.afford(QZ_WORK * (len(system) + system.shape[1] + loop.B1.shape[1]) ** 3)
     if len(system) > system.shape[1]:
         for point, guess in _hamiltonian_modes(loop, inputs, gamma):
+            deadline.afford(0)
             null = scipy.linalg.qr(system - point * states)[0][:, system.shape[1] :].conj().T
             points.append(point)
             vectors.append(guess @ null.conj().T @ null)
@@ -128,10 +128,10 @@ def _padded(gram: Array, kernel: Array) -> Array:
     return padded
 
 
-def h2_bound(loop: Loop) -> float:
+def h2_bound(loop: Loop, deadline: Deadline) -> float:
     """Return a number that no stabilising controller's H2 norm is below."""
     loop, size, time = _normalised(loop)
-    (nz, nw), left, right = loop.D11.shape, _conditions(loop), _conditions(_dual(loop))
+    (nz, nw), left, right = loop.D11.shape, _conditions(loop, deadline), _conditions(loop.dual(), deadline)
     if not loop.discrete:  # the norm is finite only if T vanishes at infinity, as the kernel assumes
         sides = [left, right]
     else:  # T(z) / z vanishes at infinity, and has the same norm
@@ -161,15 +161,20 @@ def _whitener(gram: Array) -> Array:
     return cast(Array, scipy.linalg.solve_triangular(np.linalg.cholesky(gram), np.eye(len(gram)), lower=True))
 
 
-def hinf_bound(loop: Loop, ceiling: float) -> float:
+def hinf_bound(loop: Loop, ceiling: float, deadline: Deadline) -> float:
     """Return a number that no stabilising controller's H-infinity norm is below. `ceiling` is a norm achieved."""
     loop, size, _ = _normalised(loop)
     best, high = 0.0 if loop.discrete else _at_infinity(loop), ceiling / size
     for step in range(8):  # the points are best just above the optimum, so bisect towards it
-        gamma = (best + high) / 2 if step else high
-        best = max(best, _pick_bound(loop, _conditions(loop, gamma), _conditions(_dual(loop), gamma)))
+        gamma, before = (best + high) / 2 if step else high, best
+        try:
+            best = max(
+                best, _pick_bound(loop, _conditions(loop, deadline, gamma), _conditions(loop.dual(), deadline, gamma))
+            )
+        except TimeoutError:
+            break
         high = gamma if best < 0.999 * gamma else high
-        if best > 0.999 * high:
+        if best > 0.999 * high or before < best < 1.001 * before or not best:
             break
     return (1 - SAFETY) * size * best
 

@@ -13,7 +13,8 @@ import numpy as np
 from flint import fmpq, fmpz_mpoly_ctx
 
 from .._base import Array, Deadline
-from .exact import hurwitz_minors, rational
+from ..plant.rational import rational
+from .exact import hurwitz_minors
 from .family import Family
 
 MOST_GAINS = 4

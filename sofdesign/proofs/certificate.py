@@ -13,8 +13,9 @@ from ..analysis.region import Region
 from ..analysis.spectrum import Schur
 from ..plant.loop import Loop
 from ..plant.plant import Plant
+from ..plant.rational import Rounded, matrix
 from ..plant.sparse import MOST_DENSE_STATES, stays_sparse
-from .exact import EDGE_SLACK, MOST_EXACT_STATES, PRECISION, Boundary, ExactLoop, matrix, sharp_roots
+from .exact import EDGE_SLACK, MOST_EXACT_STATES, PRECISION, Boundary, ExactLoop, known_exactly, sharp_roots
 
 # From the strongest kind of check to the weakest.
 _STATEMENTS = {
@@ -50,8 +51,13 @@ class Certificate:
         return _STATEMENTS[self.kind]
 
 
-def certify(plants: Sequence[Plant], regions: Sequence[Sequence[Region]], K: Array) -> Certificate | None:
-    """Certify a gain whose computed poles pass. Return None if exact arithmetic does not bear them out."""
+def certify(
+    plants: Sequence[Plant], regions: Sequence[Sequence[Region]], K: Array, mark: Rounded | None = None
+) -> Certificate | None:
+    """Certify a gain whose computed poles pass, and what it stands for.
+
+    Return None if exact arithmetic does not bear the poles out.
+    """
     kinds: list[str] = []
     matrices: list[Array | None] = []
     for plant, wanted in zip(plants, regions, strict=True):
@@ -61,8 +67,11 @@ def certify(plants: Sequence[Plant], regions: Sequence[Sequence[Region]], K: Arr
             continue
         loop = Loop.of(plant, len(K) - plant.nu, channel=False)
         P = lyapunov_matrix(loop, K)
-        if len(loop.A) <= MOST_EXACT_STATES:
-            if not exactly_inside(ExactLoop.of(loop), K, wanted, plant.dt):
+        if not (known_exactly(plant._rounded) and known_exactly(mark)):
+            kinds.append("eigenvalues")
+        elif len(loop.A) <= MOST_EXACT_STATES:
+            gains = [K] if mark is None else [K, cast(Array, mark.exact)]
+            if not all(exactly_inside(ExactLoop.of(plant, len(M) - plant.nu), M, wanted, plant.dt) for M in gains):
                 return None
             kinds.append("exact")
         else:

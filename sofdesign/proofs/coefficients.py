@@ -7,7 +7,8 @@ import scipy
 from flint import fmpq, fmpq_mat, fmpq_poly
 
 from .._base import Array
-from .exact import Boundary, rational
+from ..plant.rational import rational
+from .exact import Boundary
 from .family import Family, Monomial
 
 # A weight below this share of the largest is the linear program's rounding.

@@ -8,8 +8,9 @@ import flint
 import numpy as np
 from flint import fmpq, fmpq_mat, fmpq_poly
 
-from .._base import Array
 from ..plant.loop import Loop
+from ..plant.plant import Plant
+from ..plant.rational import Rounded, matrix
 
 # Exact arithmetic is used up to this closed-loop order; its cost grows with about the fifth power.
 MOST_EXACT_STATES = 40
@@ -17,14 +18,6 @@ MOST_EXACT_STATES = 40
 PRECISION = 128
 # A region includes its edge, and its numbers are rounded, so proofs of impossibility use an edge this much further out.
 EDGE_SLACK = 1e-9
-
-
-def rational(value: float) -> fmpq:
-    return fmpq(*float(value).as_integer_ratio())
-
-
-def matrix(array: Array) -> fmpq_mat:
-    return fmpq_mat(*array.shape, [rational(value) if value else 0 for value in array.ravel().tolist()])
 
 
 @dataclass(frozen=True)
@@ -37,7 +30,13 @@ class ExactLoop:
     D: fmpq_mat | None
 
     @classmethod
-    def of(cls, loop: Loop) -> "ExactLoop":
+    def of(cls, plant: Plant, order: int) -> "ExactLoop":
+        """Return the plant's loop for a controller of this order. A transfer matrix must have an exact realisation."""
+        loop = Loop.of(plant, channel=False)
+        if plant._rounded is not None:
+            assert plant._rounded.exact is not None
+            loop = Loop.of_system(plant._rounded.exact, plant.nx, 0, 0)
+        loop = loop.with_states(order)
         return cls(matrix(loop.A), matrix(loop.B), matrix(loop.C), None if loop.D is None else matrix(loop.D))
 
     def closed(self, K: fmpq_mat) -> "ExactLoop":
@@ -92,6 +91,10 @@ class Boundary:
         whole = fmpq_poly(self.coefficients(polynomial / polynomial[degree], degree)).numer()
         coefficients = [whole[i] for i in range(degree + 1)]
         return all(c > 0 for c in coefficients) and all(minor > 0 for minor in hurwitz_minors(coefficients))
+
+
+def known_exactly(mark: Rounded | None) -> bool:
+    return mark is None or mark.exact is not None
 
 
 def hurwitz_minors(coefficients: list[Any]) -> Iterator[Any]:

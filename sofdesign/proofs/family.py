@@ -13,10 +13,10 @@ from flint import fmpq, fmpq_mat, fmpq_poly
 
 from .._base import Deadline
 from ..analysis.region import Region
-from ..plant.loop import Loop
 from ..plant.plant import Plant
+from ..plant.rational import matrix, rational
 from ..plant.structures.controller import Controller
-from .exact import EDGE_SLACK, Boundary, ExactLoop, matrix, rational
+from .exact import EDGE_SLACK, Boundary, ExactLoop
 
 # A corner and the side of the cube. Another is tried if some corner makes the loop ill posed.
 CUBES = ((fmpq(0), fmpq(1)), (fmpq(3, 11), fmpq(-7, 13)), (fmpq(-5, 17), fmpq(101, 37)))
@@ -31,6 +31,7 @@ class Family:
     plant: Plant
     controller: Controller
     regions: Sequence[Region]
+    slack: float = EDGE_SLACK
 
     @property
     def degree(self) -> int:
@@ -38,21 +39,25 @@ class Family:
 
     @cached_property
     def loop(self) -> ExactLoop:
-        return ExactLoop.of(Loop.of(self.plant, self.controller.order, channel=False))
+        return ExactLoop.of(self.plant, self.controller.order)
 
     @cached_property
     def _matrices(self) -> tuple[fmpq_mat, list[fmpq_mat]]:
-        return matrix(self.controller.offset), [matrix(direction) for direction in self.controller.directions]
+        offset, directions = self.controller.exact()
+        return matrix(offset), [matrix(direction) for direction in directions]
 
     @cached_property
     def boundaries(self) -> list[Boundary]:
         """Half-planes and discs that contain the regions; the first bounds the decay."""
-        dt, decay = self.plant.dt, max(region.decay for region in self.regions)
-        if dt:
-            return [Boundary(rational(min(1.0, math.exp(-decay * dt) * (1 + EDGE_SLACK) + 1e-300)), True)]
+        dt, decay = self.plant.dt, max(region.decay for region in self.regions) * (1 - self.slack)
+        if dt:  # near 1, a radius is known by its distance from 1
+            radius = (
+                1 + rational(math.expm1(-decay * dt)) if decay * dt < 1 else rational(math.exp(-decay * dt) + 1e-300)
+            )
+            return [Boundary(radius, True)]
         speeds = [region.max_frequency for region in self.regions if region.max_frequency is not None]
-        discs = [Boundary(rational(min(speeds) * (1 + EDGE_SLACK)), True)] if speeds else []
-        return [Boundary(rational(-decay * (1 - EDGE_SLACK)), False), *discs]
+        discs = [Boundary(rational(min(speeds) * (1 + self.slack)), True)] if speeds else []
+        return [Boundary(rational(-decay), False), *discs]
 
     def gain(self, parameters: dict[int, fmpq]) -> fmpq_mat:
         K, directions = self._matrices

@@ -11,8 +11,9 @@ from flint import fmpq, fmpq_mat, fmpq_poly
 from .._base import Array, Deadline
 from ..plant.loop import Loop
 from ..plant.plant import Plant, dense
+from ..plant.rational import matrix
 from ..plant.scaling import reached
-from .exact import MOST_EXACT_STATES, Boundary, ExactLoop, matrix, roots
+from .exact import MOST_EXACT_STATES, Boundary, ExactLoop, known_exactly, roots
 from .family import Family
 
 # At most this many ways to cover the free entries with rows and columns are tried.
@@ -21,6 +22,7 @@ MOST_COVERS = 256
 MOST_RANK_ORDER = 400
 # A pole that two unrelated gains leave within this relative distance looks fixed.
 LOOKS_FIXED = 1e-7
+STRUCTURAL = "fixed by the structure"
 
 
 @dataclass(frozen=True)
@@ -34,12 +36,19 @@ class FixedModes:
     def poles(self) -> list[Any]:
         return roots(self.polynomial)
 
+    @property
+    def of_plant(self) -> bool:
+        """Whether no controller at all moves them."""
+        return self.cause != STRUCTURAL
+
     def stable(self, discrete: bool) -> bool:
         return Boundary.of_stability(discrete).encloses(self.polynomial, self.polynomial.degree())
 
 
 def fixed_modes(family: Family, deadline: Deadline) -> Iterator[FixedModes]:
     """Yield fixed modes. On a large plant only those that the pattern of zeros shows are found."""
+    if not known_exactly(family.plant._rounded):
+        return
     if family.degree > MOST_EXACT_STATES:
         yield from unconnected_modes(family.plant)
         return
@@ -48,6 +57,8 @@ def fixed_modes(family: Family, deadline: Deadline) -> Iterator[FixedModes]:
     try:
         base = family.loop.closed(family.gain({}))
         for _ in range(3):  # what several arbitrary gains share includes every fixed mode
+            if deadline.expired:
+                return
             gain = family.gain({i: fmpq(int(value), 7) for i, value in enumerate(rng.integers(-99, 99, count))})
             common = common.gcd(family.loop.polynomial(gain))
             if common.degree() < 1:
@@ -68,7 +79,7 @@ def _cause(loop: ExactLoop, factor: fmpq_poly) -> str:
     for rows, columns, cause in itertools.islice(_covers(np.ones((loop.B.ncols(), loop.C.nrows()), dtype=bool)), 2):
         if _loses_rank(loop, factor, rows, columns):
             return cause
-    return "fixed by the structure"
+    return STRUCTURAL
 
 
 def _covers(free: Array) -> Iterator[tuple[list[int], list[int], str]]:
@@ -82,7 +93,7 @@ def _covers(free: Array) -> Iterator[tuple[list[int], list[int], str]]:
             yield (
                 np.flatnonzero(rows).tolist(),
                 np.flatnonzero(free[~rows].any(axis=0)).tolist(),
-                "fixed by the structure",
+                STRUCTURAL,
             )
 
 
@@ -108,7 +119,7 @@ def unconnected_modes(plant: Plant) -> Iterator[FixedModes]:
     """Yield the modes of states that no input reaches, or no output sees, by the pattern of zeros alone."""
     for A, B, cause in ((plant.A, plant.B, "uncontrollable"), (plant.A.T, plant.C.T, "unobservable")):
         apart = np.flatnonzero(~reached(A, B))
-        if 0 < len(apart) <= MOST_EXACT_STATES:
+        if 0 < len(apart) <= MOST_EXACT_STATES and plant._rounded is None:
             for factor, _ in matrix(dense(A[apart][:, apart])).charpoly().factor()[1]:
                 yield FixedModes(factor, cause)
 

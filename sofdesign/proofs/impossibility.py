@@ -13,7 +13,7 @@ from ..plant.plant import Plant
 from .boxes import MOST_GAINS, search_box
 from .certificate import surely
 from .coefficients import sign_obstacle
-from .exact import MOST_EXACT_STATES, Boundary
+from .exact import MOST_EXACT_STATES, Boundary, known_exactly
 from .family import Family
 from .fixed_modes import FixedModes, fixed_modes, unconnected_modes
 from .single_gain import intervals
@@ -42,8 +42,9 @@ def examine(families: Sequence[Family], deadline: Deadline, *, thorough: bool) -
             if (
                 reason := _fixed_mode_reason(family.plant, family.regions, modes, _owner(family.plant, plants))
             ) is not None:
-                return Finding(reason, of_plant=modes.cause in _REMEDIES)
-    small = [family for family in families if family.degree <= (MOST_EXACT_STATES if thorough else QUICK_STATES)]
+                return Finding(reason, of_plant=modes.of_plant)
+    known = [family for family in families if known_exactly(family.plant._rounded)]
+    small = [family for family in known if family.degree <= (MOST_EXACT_STATES if thorough else QUICK_STATES)]
     if not small:
         return Finding()
     limit, aim = small[0].controller.limit, _aim(families)

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from flint import fmpq, fmpq_poly
 
 from .._base import Deadline
-from .exact import hurwitz_minors, rational, roots
+from ..plant.rational import rational
+from .exact import hurwitz_minors, roots
 from .family import Family
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -122,8 +122,10 @@ class Design(Summarised):
                 f"the gain plane is limited to {plotting.plane.MOST_STATES} states; reduce the model first"
             )
         structure = as_structure(self.options["order"], self.options["structure"])
+        if isinstance(structure, PID) and self.pid is not None:
+            structure = replace(structure, Tf=self.pid.Tf)
         controller = compile_task(self._request, structure, self.options["gain_bound"]).controller
-        gains = [step.K for step in self.history]
+        gains = [step.K for step in self.history if step.K.shape == controller.offset.shape]
         return plotting.plane.plot_gain_plane(self.plants, self._request.regions, controller, gains, limits, ax)
 
     def plot_convergence(self, ax: Axes | None = None) -> Axes:

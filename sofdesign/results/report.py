@@ -7,23 +7,23 @@ from typing import Any
 import numpy as np
 
 from .._base import Array, Deadline, one_blas_thread
-from ..analysis.connect import closed_loop_poles
 from ..analysis.region import Region
+from ..goals.goal import Estimate
 from ..goals.h2 import H2
 from ..goals.hinf import Hinf
 from ..goals.poles import Poles
 from ..goals.request import Request, request
 from ..plant.plant import Plant, as_plants
+from ..plant.rational import Rounded
 from ..plant.structures import as_gain, as_structure
 from ..plant.structures.pid import PID
-from ..proofs.certificate import Certificate, certify
+from ..proofs.certificate import Certificate
 from ..proofs.impossibility import pole_text
 from .design import Design
+from .digits import fewest_digits
 from .summary import Summarised
-from .verification import Verdict, check, require_checkable
+from .verification import STATED_DIGITS, Verdict, check, pid_mark, require_checkable
 
-# Seventeen significant digits pin down any float.
-ALL_DIGITS = 17
 # The norms and the count of digits take many dense factorisations, and are left out above this order.
 MOST_DETAILED_STATES = 400
 # A stated objective must match to this share: repeated poles differ by that much between machines.
@@ -51,7 +51,8 @@ class Report(Summarised):
     h2, hinf : float or None
         The norms from w to z: inf for an unstable loop, None without a performance channel.
     digits : int or None
-        The loop stays stable with K rounded to this many significant digits, or any more.
+        With K rounded to this many significant digits, or any more, the poles stay in their region, a design's bounds
+        hold, and its objective is within 1 %. For a gain alone, `h2` and `hinf` are within 1 %.
     """
 
     success: bool
@@ -75,7 +76,7 @@ class Report(Summarised):
         }
         rows = [("verdict", self.message), *((name, f"{x:.6g}") for name, x in figures.items() if x is not None)]
         if self.digits is not None:
-            rows.append(("digits of K", f"{self.digits} or more keep the loop stable"))
+            rows.append(("digits of K", f"{self.digits} or more keep the loop as it is, to within 1 %"))
         upper = np.flatnonzero(self.poles.imag >= 0)
         lines = [
             f"{pole_text(self.poles[i]):28} damping {self.damping[i]:<8.3g} frequency {self.frequencies[i]:.4g}"
@@ -106,24 +107,33 @@ def verify(plant: object, K: Any = None, *, region: Region | None = None, time_l
     plants = as_plants(plant if design is None else list(design.plants))
     claimant = design if K is None and region is None else None  # a design whose own claims are checked too
     asked = claimant._request if claimant else request(None, Poles(plants), region, 0.0)
-    K, plain = _gain(design if K is None else K, plants[0]), request(None, Poles(plants), None, 0.0)
+    (K, mark), plain = _gain(design if K is None else K, plants[0]), request(None, Poles(plants), None, 0.0)
     require_checkable(asked)
     with one_blas_thread(), np.errstate(all="ignore"):
-        verdict = _verdict(asked, K, deadline)
+        verdict = _verdict(asked, K, mark, deadline)
         broken = verdict.broken or (claimant and _false_claim(claimant, K, verdict.value))
-        stable = verdict.broken is None or (asked != plain and _verdict(plain, K, deadline).broken is None)
+        stable = verdict.broken is None or (asked != plain and _verdict(plain, K, mark, deadline).broken is None)
         detailed = max(each.nx for each in asked.plants) <= MOST_DETAILED_STATES
-        h2, hinf = (_norm(goal, plants, K, stable) if detailed else None for goal in (H2, Hinf))
-        digits = _digits(plain, K) if stable and detailed else None
+        channels = [each for each in plants if each.nw and each.nz and detailed]
+        h2, hinf = (_norm(goal, channels, K, stable) for goal in (H2, Hinf))
+        kept = plain if verdict.broken else asked
+        digits = fewest_digits(kept, [] if claimant else channels, K, deadline) if stable and detailed else None
         modes = _modes(np.concatenate(verdict.poles), asked.dt)
     where = "stable" if asked.regions == plain.regions else "stable with its poles in the region"
     message = f"The check fails: {broken}." if broken else f"The loop is {where}: {verdict.certificate}."
-    details = *modes, verdict.abscissa, h2, hinf, digits, bool(asked.dt)
+    norms = {"H2": h2, "H-infinity": hinf}
+    rough = [
+        f"The {name} norm is known only to about {x.error:.1g}."
+        for name, x in norms.items()
+        if x and x.error > STATED_DIGITS * x.value
+    ]
+    message = " ".join([message, *verdict.cautions, *rough])
+    details = *modes, verdict.abscissa, h2 and h2.value, hinf and hinf.value, digits, bool(asked.dt)
     return Report(broken is None, stable, message, None if broken else verdict.certificate, *details)
 
 
-def _verdict(asked: Request, K: Array, deadline: Deadline) -> Verdict:
-    verdict = check(asked, K, deadline, exact_decides=True)
+def _verdict(asked: Request, K: Array, mark: Rounded | None, deadline: Deadline) -> Verdict:
+    verdict = check(asked, K, deadline, mark=mark, exact_decides=True)
     if verdict.unfinished:
         raise TimeoutError(verdict.broken)
     if not verdict.poles:
@@ -131,9 +141,8 @@ def _verdict(asked: Request, K: Array, deadline: Deadline) -> Verdict:
     return verdict
 
 
-def _norm(goal: type[H2 | Hinf], plants: list[Plant], K: Array, stable: bool) -> float | None:
-    channels = [plant for plant in plants if plant.nw and plant.nz]
-    return max((goal(plant)._norm(plant, K) if stable else math.inf for plant in channels), default=None)
+def _norm(goal: type[H2 | Hinf], plants: list[Plant], K: Array, stable: bool) -> Estimate | None:
+    return max((goal(plant)._norm(plant, K) if stable else Estimate(math.inf) for plant in plants), default=None)
 
 
 def _modes(poles: Array, dt: float) -> tuple[Array, Array, Array]:
@@ -154,23 +163,10 @@ def _false_claim(design: Design, K: Array, value: float) -> str | None:
     return None if allowed.admits(K, design.pid) else "K does not have the stated structure, or is beyond gain_bound"
 
 
-def _gain(K: Any, plant: Plant) -> Array:
-    if isinstance(K, Design) and K.K is None:
+def _gain(K: Any, plant: Plant) -> tuple[Array, Rounded | None]:
+    if not isinstance(K, Design):
+        return as_gain("K", K, plant)
+    if K.K is None:
         raise ValueError(f'K is a design with the status "{K.status}", which has no gain')
-    return as_gain("K", K.K if isinstance(K, Design) else K, plant)
-
-
-def _stable(asked: Request, K: Array) -> bool:
-    try:
-        poles = np.concatenate([closed_loop_poles(plant, K) for plant in asked.plants])
-    except np.linalg.LinAlgError:
-        return False
-    return bool(Region().contains(poles, asked.dt).all()) and bool(certify(asked.plants, [[]] * len(asked.plants), K))
-
-
-def _digits(asked: Request, K: Array) -> int:
-    for digits in range(ALL_DIGITS - 1, 0, -1):
-        rounded = np.array([float(f"{entry:.{digits - 1}e}") for entry in K.flat]).reshape(K.shape)
-        if not np.array_equal(rounded, K) and not _stable(asked, rounded):
-            return digits + 1
-    return 1
+    gain = as_gain("K", K.K, plant)[0]
+    return gain, pid_mark(K.pid, plant)

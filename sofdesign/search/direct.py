@@ -2,19 +2,22 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from .._base import Array, Deadline
-from ..goals.measure import Evaluation
+from ..goals.measure import Branches
 from .bfgs import bfgs
-from .stage import Point, Stage, Term, Trail
+from .stage import Limit, Point, Stage, Term, Trail
 from .task import Task
 
 # A run has stalled when a window of this many iterations, plus that many for each parameter, gains too little.
 WINDOW, WINDOW_PER_PARAMETER = 10, 2
 # Too little is also less than this share of the way to the best value of the earlier starts.
 CATCH_UP = 0.02
+# A run that ends within this share of that value has found the same optimum.
+SAME_VALUE = 2e-3
 # BFGS restarts this often while that helps: a fresh Hessian frees it from a kink that it has over-learnt.
 RUNS, POLISH_RUNS = 3, 30
 # A restart begins this far, relatively, from where the last run ended.
@@ -24,21 +27,27 @@ MARGIN_TOLERANCE = 0.1
 # It also gets only this many iterations, divided by the number of states, since large loops are slow to evaluate.
 MARGIN_WORK = 3000
 # Each smoothing is this many times narrower than the last, until it is within that many tolerances of the truth.
-NARROWING, SHARP = 10.0, 10.0
+NARROWING, SHARP = 30.0, 30.0
 # Added to the scaled sensitivity metric, which is singular along changes of the controller's own coordinates.
 DAMPING = 1e-8
 # The fading penalty on the gain, as shares of the objective.
-FADING_PENALTY = (1.0, 0.3, 0.1, 0.03, 0.01)
+FADING_PENALTY = (0.5, 0.05)
 # The descents that only prepare a start are this rough, and that many iterates of a surrogate's are tried.
 ROUGH_TOLERANCE, SURROGATE_SAMPLES = 1e-2, 6
-# No parameter may pass this many natural units: beyond it the closed loop loses the plant's own digits.
-LARGEST_PARAMETER = 1e8
 # Hard limits enter as an exact penalty. Its weight starts here, and grows by that factor while they are broken.
 FIRST_PENALTY, PENALTY_GROWTH, LARGEST_PENALTY = 2.0, 10.0, 1e5
 # The penalty starts this many units inside a limit, so that the iterates around its kink are feasible.
 INSET = 1e-6
 # The smoothing stops at this share of the typical pole speed.
 LAST_WIDTH = 1e-13
+# Multiplying the gain by e must gain this many tolerances, or a flat valley would lead to infinite gain.
+GAIN_PRICE = 10.0
+# The price is a share of the value, and is set again once the value has fallen this many times.
+REPRICE = 5.0
+# A run that a pole has stopped goes on with the poles this many tolerances of the typical speed inside.
+POLE_ROOM = 50.0
+# On a smoothed stage, the true value is taken of every this many iterates.
+OFFER_EVERY = 4
 
 
 class Descent:
@@ -70,33 +79,50 @@ class Descent:
     def done(self) -> bool:
         return self.trail.best.value <= self.trail.enough or self.spare <= 0 or self.deadline.expired
 
-    def run(self, theta: Array, width: float | None, spread: Array | None = None, *, restart: bool = False) -> None:
+    def run(self, theta: Array, width: float | None, *, restart: bool = False) -> None:
         """Descend on smoothed poles from `width` down, if there is one, and then on the stage itself.
 
-        The first run scales the parameters by `spread`, or else by the loop's sensitivity. Restarts alternate.
+        The runs scale the parameters by the loop's sensitivity and by their own sizes, in turn.
         With `restart`, theta is where an earlier run ended.
         """
-        self.spread = spread
+        smoothed = width is not None and self.stage.needs_smoothing and self.stage.passing > 0
         if width is not None and self.stage.needs_smoothing:
             self._smoothed(theta, width)
             theta = self.trail.best.theta
         idle = 0
-        for run in range(POLISH_RUNS if restart else RUNS):
+        for run in range(POLISH_RUNS if restart else 1 if smoothed else RUNS):
             before = self.trail.best.value
             self._feasible_run(self.stage, self._jittered(theta, run) if run or restart else theta)
+            self._along_boundary()
             missed = self.trail.audit(self.stage, self._gain) and not self.stage.poles_only
             idle = 0 if missed or before - self.trail.best.value > self._negligible(self.trail.best.value) else idle + 1
+            if abs(self.trail.best.value - self.rival) < SAME_VALUE * abs(self.trail.best.value - self.stage.origin):
+                return  # it has found the leader's optimum, which is polished later
             if self.done() or idle > restart:  # a polish tries both scalings before it gives up
                 return
             theta = self.trail.best.theta
             relative = np.sqrt((theta**2 + 0.01 * min(np.median(theta**2) or 1.0, 1.0)) / (1 + theta**2))
             self.spread = relative if self.spread is None else None
 
+    def _along_boundary(self) -> None:
+        """Go on from a run that a pole has stopped: a norm gives no warning of one that w or z hardly touches."""
+        theta, room = self.trail.best.theta, POLE_ROOM * self.tolerance * self.task.rate
+        if self.stage.needs_smoothing or self.done():
+            return
+        near = [
+            term.measure
+            for term in self.task.stages[0].terms
+            if term.measure.quick_value(self._gain(theta)) > -room / 10
+        ]
+        if near:
+            guards = tuple(Limit(measure, -room, self.task.rate) for measure in near)
+            self._run(replace(self.stage, limits=self.stage.limits + guards), theta)
+
     def _jittered(self, theta: Array, run: int) -> Array:
         """Step off a kink, where no single gradient gives a descent direction."""
         noise = JITTER * np.random.default_rng(run).standard_normal(len(theta))
         moved: Array = np.clip(theta * (1 + noise), -self.bound, self.bound)
-        return moved if self.stage.evaluate(self._gain(moved))[0] < math.inf else theta
+        return moved if self.stage.unlimited_value(self._gain(moved)) < math.inf else theta
 
     def through_surrogate(self, theta: Array) -> Array:
         """Minimise the terms' surrogates, such as H2 for H-infinity: smooth, quick, and often near the optimum."""
@@ -138,8 +164,8 @@ class Descent:
         while width > LAST_WIDTH * self.task.rate and not self.done():
             smooth = self.stage.smoothed(width)
             theta = self._feasible_run(smooth, theta)
-            value = self.stage.evaluate(self._gain(theta))[0]
-            if not smooth.evaluate(self._gain(theta))[0] - value > SHARP * self._negligible(value, racing=False):
+            value = self.stage.unlimited_value(self._gain(theta))
+            if not smooth.unlimited_value(self._gain(theta)) - value > SHARP * self._negligible(value, racing=False):
                 break
             width /= NARROWING
 
@@ -155,35 +181,51 @@ class Descent:
     def _run(self, stage: Stage, theta: Array) -> Array:
         box = _Box(self.bound, np.sqrt(1 + theta**2))
         basis = self.task.controller.basis.reshape(len(theta), -1)
+        share = GAIN_PRICE * self.tolerance * (stage.name == "objective")
+        price = share * abs(stage.unlimited_value(self._gain(theta)) - stage.origin)
         weight = self.penalty * (abs(self.trail.best.value) + self.task.rate * stage.poles_only)
 
-        def objective(x: Array, ceiling: float) -> Evaluation:
+        def cost(point: Array) -> float:
+            return price * math.log1p(point.dot(point)) / 2
+
+        def objective(x: Array, ceiling: float) -> Branches | None:
             point, slopes = box.point(x)
-            if not np.abs(point).max() < LARGEST_PARAMETER:
-                return math.inf, None
-            value, gradient = self._penalised(stage, point, ceiling, weight)
-            return value, None if gradient is None else slopes * basis.dot(gradient.ravel())
+            if not (np.abs(point) < self.task.reach).all():
+                return None
+            extra, slope = cost(point), point * (price / (1 + point.dot(point)))
+            found = self._penalised(stage, point, ceiling - extra, weight)
+            return found and Branches(
+                found.values + extra, (found.gradients.dot(basis.T) + slope) * slopes, found.keys, found.top + extra
+            )
 
         values: list[float] = []
-        for x, value in bfgs(objective, box.coordinates(theta), self._shape(stage, theta, box.scale), self.done):
+        root, noise = self._shape(stage, theta, box.scale), partial(self._negligible, racing=False)
+        for x, priced in bfgs(objective, box.coordinates(theta), root, noise, self.done):
             theta = box.point(x)[0]
+            value = priced - cost(theta)
             if values and stage is not self.stage:
-                self.trail.offer(theta, self.stage.quick_value(self._gain(theta)), "direct")
+                if len(values) % OFFER_EVERY == 0:
+                    self.trail.offer(theta, self.stage.quick_value(self._gain(theta)), "direct")
             elif values and not stage.limits:
                 self.trail.offer(theta, value, "direct")
-            values.append(value)
+            if values and price > REPRICE * share * abs(value - stage.origin):
+                return self._run(stage, theta)
+            values.append(priced)
             self.spare -= self._inside()
             window = WINDOW + (0 if self._inside() else WINDOW_PER_PARAMETER * len(theta))
-            stalled = len(values) > window and values[-window] - value <= self._negligible(value)
+            stalled = len(values) > window and values[-window] - priced <= self._negligible(value)
             if stalled or len(values) > self.iterations:
                 break
-        self.miss = max([limit.miss(self._gain(theta))[0] for limit in stage.limits], default=0.0)
+        if stage is not self.stage and len(values) > 1:
+            self.trail.offer(theta, self.stage.quick_value(self._gain(theta)), "direct")
+        misses = [limit.misses(self._gain(theta)) for limit in stage.limits]
+        self.miss = max([math.inf if miss is None else miss.top for miss in misses], default=0.0)
         return theta
 
     def _shape(self, stage: Stage, theta: Array, scale: Array) -> Array:
-        """Return the first guess at the inverse Hessian, up to a factor."""
+        """Return a square root of the first guess at the inverse Hessian, up to a factor."""
         if self.spread is not None:
-            return np.diag(self.spread**2)
+            return np.diag(self.spread)
         basis, metric = self.task.controller.basis * scale[:, None, None], np.zeros((len(theta), len(theta)))
         try:
             for term in stage.terms:
@@ -195,24 +237,20 @@ class Descent:
         except np.linalg.LinAlgError:
             return np.eye(len(theta))
         root = vectors / np.sqrt(np.maximum(values, 0) + DAMPING) / sizes[:, None]
-        return root @ root.T if np.isfinite(root).all() else np.eye(len(theta))
+        return root if np.isfinite(root).all() else np.eye(len(theta))
 
-    def _penalised(self, stage: Stage, theta: Array, ceiling: float, weight: float) -> Evaluation:
+    def _penalised(self, stage: Stage, theta: Array, ceiling: float, weight: float) -> Branches | None:
         K = self._gain(theta)
-        value, gradient = stage.evaluate(K, ceiling)
-        if gradient is None or not stage.limits:
-            return value, gradient
-        plain, feasible = value, True
-        for limit in stage.limits:
-            miss, slope = limit.miss(K)
-            if slope is None:
-                return math.inf, None
-            feasible &= miss <= 0
-            if miss > -INSET:
-                value, gradient = value + weight * (miss + INSET), gradient + weight * slope
-        if feasible and stage is self.stage:
-            self.trail.offer(theta, plain, "direct")
-        return value, gradient
+        plain = stage.branches(K, ceiling)
+        if plain is None or not stage.limits:
+            return plain
+        misses = [miss for limit in stage.limits if (miss := limit.misses(K))]
+        if len(misses) < len(stage.limits):
+            return None
+        worst = Branches.joined(misses)
+        if worst.top <= 0 and stage is self.stage:
+            self.trail.offer(theta, plain.top, "direct")
+        return plain.plus(Branches.joined([worst.affine(weight, weight * INSET), Branches.single(0.0, 0 * K)]))
 
 
 class _Box:

@@ -3,13 +3,15 @@
 import math
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from .._base import Deadline
+from .._base import Array, Deadline
 from ..analysis.region import Region
 from ..goals.poles import PoleExcess
 from ..goals.request import Request
+from ..plant.structures.controller import Caveat
 from ..proofs.family import Family
 from ..proofs.fixed_modes import nearly_fixed
 from ..proofs.impossibility import Finding, examine, pole_text
@@ -17,14 +19,23 @@ from .task import Task
 
 # Bounds on norms take tens of milliseconds up to this order, and are computed unasked.
 AUTOMATIC_BOUND_STATES = 50
+# The share of the remaining time that the bound may use.
+BOUND_SHARE = 0.3
 # A fixed mode is exact and a computed pole is not, so the pole may seem this much better, relatively.
 POLE_ROUNDING = 1e-6
+
+
+class Obstacle(NamedTuple):
+    """A proof that this search is futile, which does not cover the whole structure."""
+
+    reason: str
+    caveat: Caveat
 
 
 class Knowledge:
     def __init__(self, request: Request, task: Task) -> None:
         self.request, self.task = request, task
-        self.obstacle: str | None = None  # why the search is futile, where that is short of a proof
+        self.obstacle: Obstacle | None = None
         self.bounded, self._bound = False, -math.inf
         controller = replace(task.controller, shift=None)
         self.families = [Family(plant, controller, self._regions(i)) for i, plant in enumerate(request.plants)]
@@ -40,16 +51,20 @@ class Knowledge:
         poles = self.task.stages[0]
         if poles.quick_value(self.task.controller.centre) <= poles.passing:
             return Finding()
-        finding, caveat = examine(self.families, deadline, thorough=thorough), self.task.controller.caveat()
-        if finding.reason is None or finding.of_plant or caveat is None:
+        finding = examine(self.families, deadline, thorough=thorough)
+        if finding.reason is None or finding.of_plant or (caveat := self.task.controller.caveat(self._allows)) is None:
             return finding
-        self.obstacle = f"It is impossible while {caveat[0]}. {finding.reason.rpartition('. ')[0]}. {caveat[1]}"
+        self.obstacle = Obstacle(finding.reason, caveat)
         return Finding()
+
+    def _allows(self, poles: Array) -> bool:
+        return all(region.contains(poles, self.request.dt).all() for each in self.families for region in each.regions)
 
     def suspicion(self) -> str | None:
         """Name an unstable mode that no gain seems to move. That is no proof: a huge gain might."""
         if self.obstacle is not None:
-            return self.obstacle
+            reason, caveat = self.obstacle
+            return f"It is impossible while {caveat.assumption}. {reason.rpartition('. ')[0]}. {caveat.remedy}"
         controller, rng = self.task.controller, np.random.default_rng(0)
         if controller.size < len(controller.limit):
             return (
@@ -70,11 +85,11 @@ class Knowledge:
 
     def lower_bound(self, achieved: float, wanted: bool | None, deadline: Deadline) -> float:
         """Compute the bound on the objective, given a value that a gain achieves; -inf if there is none."""
-        self.bounded = True
+        self.bounded, deadline = True, deadline.share(BOUND_SHARE)
         if wanted is False or (wanted is None and self.task.states > AUTOMATIC_BOUND_STATES):
             return self._bound
         for term in self.task.stages[-1].terms:
-            with suppress(np.linalg.LinAlgError):
+            with suppress(np.linalg.LinAlgError, TimeoutError):
                 bound = term.measure.lower_bound(self.families[term.plant], achieved / term.weight, deadline)
                 self._bound = max(self._bound, term.weight * bound)
         return self._bound

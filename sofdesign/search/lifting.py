@@ -132,7 +132,7 @@ class Lifting:
         if offer:
             self.trail.offer(theta, value, "lifting", self.last)
         if self.smoothing and value < math.inf:
-            value = self.merit_stage.evaluate(K)[0]
+            value = self.merit_stage.unlimited_value(K)
         return value + self.price * math.log1p(theta @ theta) / 2
 
     def _search(self, origin: Array, step: Array, *, shorten: bool) -> tuple[Array, float]:

@@ -1,10 +1,13 @@
 """Trade a sliver of the objective for a much smaller gain, where the optimum is flat or at infinite gain."""
 
+import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from .._base import Deadline
+from ..plant.structures.states import in_modes
 from .direct import Descent
 from .stage import Point, Trail
 from .task import Task
@@ -17,20 +20,25 @@ MODERATE = 10.0
 SHRINK = 4.0
 # A parameter this large, in natural units, suggests that the optimum is at infinite gain.
 HUGE = 1e4
+# The share of the value that a change of the controller's coordinates may cost, through rounding.
+REALISATION_COST = 1e-4
 
 
-def moderate(task: Task, trail: Trail, deadline: Deadline, *, descend: bool) -> tuple[Trail, str]:
-    """Return a trail that ends at the smallest nearly-as-good gain found, and a remark for the user."""
+def moderate(task: Task, trail: Trail, ceiling: float, deadline: Deadline, *, descend: bool) -> tuple[Trail, str]:
+    """Return a trail that ends at the smallest nearly-as-good gain found, and a remark for the user.
+
+    The value may not rise above `ceiling`.
+    """
     best, stage = trail.best, task.stages[-1]
     if not task.optimises and stage.passing > 0:
         return trail, ""
     cost = (OBJECTIVE_COST if task.optimises else MARGIN_COST) * abs(best.value - stage.origin)
-    allowed = min(max(best.value + cost, trail.enough), stage.passing)
+    allowed = min(max(best.value + cost, trail.enough), stage.passing, max(ceiling, best.value))
     good = [i for i, point in enumerate(trail.points) if point.stage == best.stage and point.value <= allowed]
     smallest = min(good, key=lambda i: _size(trail.points[i]))
-    points = (
-        trail.points[: smallest + 1] if SHRINK * _size(trail.points[smallest]) < _size(best) else list(trail.points)
-    )
+    early = trail.points[smallest]
+    worthwhile = SHRINK * _size(early) < _size(best) and stage.value(task.controller.loop_gain(early.theta)) <= allowed
+    points = trail.points[: smallest + 1] if worthwhile else list(trail.points)
     while _size(points[-1]) > MODERATE and not deadline.expired:
         smaller = _shrunk(task, points[-1], allowed, deadline, descend)
         if smaller is None:
@@ -60,4 +68,20 @@ def _shrunk(task: Task, point: Point, allowed: float, deadline: Deadline, descen
     if descend and allowed < value < np.inf:
         Descent(stage, task, trail, deadline, OBJECTIVE_COST / 10, radius=radius).run(theta, None)
     found = trail.best
-    return found if found.value <= allowed and stage.value(task.controller.loop_gain(found.theta)) <= allowed else None
+    careful = stage.value(task.controller.loop_gain(found.theta)) if found.value <= allowed else math.inf
+    return replace(found, value=careful, checked=True) if careful <= allowed else None
+
+
+def realised(task: Task, trail: Trail) -> Trail:
+    """Put a dynamic controller's states in modal form, if any coordinates will do and its value survives."""
+    controller, best = task.controller, trail.best
+    if not (controller.order and task.any_states) or best.method == "initial":
+        return trail
+    with suppress(np.linalg.LinAlgError):
+        theta = controller.theta(in_modes(controller.gain(best.theta), task.scales[0]))
+        point, stage = task.point(theta), task.stages[best.stage]
+        if point.stage == best.stage and point.value <= min(
+            best.value + REALISATION_COST * abs(best.value), stage.passing
+        ):
+            return replace(trail, points=[*trail.points[:-1], replace(best, theta=theta, value=point.value)])
+    return trail

@@ -1,14 +1,18 @@
 """Run starts until more of them stop helping."""
 
-import itertools
 import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+
+import numpy as np
 
 from .._base import Deadline
+from ..analysis.spectrum import eigenvalues
+from .moderation import MODERATE
+from .recipes import Strategy
 from .stage import Point, Trail
-from .starts import RECIPES, Strategy, run_start
+from .starts import run_start
 from .task import Task
 
 # Starts run in generations. Those of one generation depend only on earlier generations, so they can run in
@@ -17,9 +21,17 @@ GENERATION = 4
 # The most starts when the user sets none: while no gain meets the request, and once one does.
 MOST_STARTS, MOST_OPTIMISING_STARTS = 400, 40
 # Two starts agree when their values are this close, relatively; a start helps when it gains more than this.
-AGREEMENT = 2e-3
+AGREEMENT = 5e-3
+# Poles converge slowly where they meet, so their values agree less well.
+POLE_AGREEMENT = 0.02
+# The search ends within this share of the lower bound. A value is confirmed by a start or a bound within that one.
+NEAR_BOUND, CONFIRMED = 2e-3, 0.02
 # Optimising stops when this many starts agree on the best value, or this many in a row have not helped.
 AGREEING_STARTS, IDLE_STARTS = 3, 10
+# While no second start agrees, and the lower bound is more than this share away, it takes that many in a row.
+FAR, DOUBTFUL_STARTS = 0.1, 25
+# More parameters than this give a norm more local minima, and one more start must agree.
+FEW_GAINS = 2
 # A stability margin under this share of the useful one is thin, and is worth that many more starts, up to the
 # order at which a start takes seconds.
 THIN, THIN_STARTS, THIN_STATES = 0.02, 3, 60
@@ -55,7 +67,7 @@ class Search:
                     if report(trail):
                         self.interrupted = True
                 self.interrupted |= trail.interrupted
-                if self.interrupted or self.deadline.expired or self._finished():
+                if self.interrupted or self.deadline.expired or self.finished():
                     return
         except KeyboardInterrupt:
             self.interrupted = True
@@ -72,42 +84,82 @@ class Search:
                 ]
                 yield from (run_start(*job) for job in jobs) if spread is None else spread(jobs)
 
-    def _leader(self) -> Point | None:
-        best = self.ranked[0].best
-        return best if self.task.optimises and self.meets(best) else None
+    def _leader(self) -> Trail | None:
+        leader = self.ranked[0]
+        return replace(leader, points=[leader.best]) if self.task.optimises and self.meets(leader.best) else None
 
-    def _finished(self) -> bool:
-        best, last, count = self.ranked[0].best, self.task.stages[-1], len(self.trails)
+    def learn(self, bound: float) -> None:
+        """Take note of a lower bound on the objective."""
+        if bound > -math.inf:
+            enough = bound + NEAR_BOUND / 10 * abs(bound - self.task.stages[-1].origin)
+            self.bound, self.strategy = bound, replace(self.strategy, enough=enough)
+
+    def at_bound(self) -> bool:
+        """Say whether no gain can be much better than the best one."""
+        leader, last = self.ranked[0], self.task.stages[-1]
+        near = leader.best.value - self.bound <= NEAR_BOUND * abs(leader.best.value - last.origin)
+        return self.meets(leader.best) and (near or leader.best.value <= leader.enough)
+
+    def doubtful(self, value: float) -> bool:
+        """Say whether a design of this value rests on one start alone, with the lower bound far away."""
+        if not self.task.optimises or not self.task.controller.size or self.at_bound():
+            return False
+        scale = CONFIRMED * abs(value - self.task.stages[-1].origin)
+        near = [trail for trail in self.trails if self._value(trail) - value <= scale]
+        return value - self.bound > scale and len(near) < 2
+
+    def finished(self) -> bool:
+        best, count = self.ranked[0].best, len(self.trails)
         if count == self.starts or not self.task.controller.size:
             return True
         if not self.meets(best):
             return self.starts is None and count >= MOST_STARTS
-        values = [trail.best.value if self.meets(trail.best) else math.inf for trail in self.trails]
         if not self.task.optimises:
-            first = next((i for i, value in enumerate(values) if value < math.inf), 0)
-            thin = last.passing < 0 and best.value > THIN * last.enough and self.task.states <= THIN_STATES
-            return not thin or count - first > THIN_STARTS or _agreeing(values, best.value, 0.0) > 1
-        if (
-            best.value <= self.ranked[0].enough
-            or best.value - self.bound <= AGREEMENT * abs(best.value - last.origin) / 2
-        ):
-            return True
-        if self.starts is not None:
+            return self._margin_settled(best)
+        return self.at_bound() or (self.starts is None and self._optimum_settled(best))
+
+    def _value(self, trail: Trail) -> float:
+        return trail.best.value if self.meets(trail.best) else math.inf
+
+    def _agrees(self, trail: Trail, best: Point) -> bool:
+        last = self.task.stages[-1]
+        share = POLE_AGREEMENT if last.poles_only else AGREEMENT
+        return self._value(trail) - best.value <= share * abs(best.value - last.origin)
+
+    def _margin_settled(self, best: Point) -> bool:
+        last = self.task.stages[-1]
+        thin = last.passing < 0 and best.value > THIN * last.enough and self.task.states <= THIN_STATES
+        first = next((i for i, trail in enumerate(self.trails) if self.meets(trail.best)), 0)
+        return (
+            not thin
+            or len(self.trails) - first > THIN_STARTS
+            or sum(self._agrees(trail, best) for trail in self.trails) > 1
+        )
+
+    def _endless(self, best: Point) -> bool:
+        """Say whether a large gain has put every pole beyond the plant's fastest, as if there were no optimum."""
+        if not self.task.stages[-1].poles_only or np.abs(best.theta).max() < MODERATE**2:
             return False
-        helped = next((i for i, value in enumerate(values) if _agreeing([value], best.value, last.origin)), 0)
+        return bool(best.value < -np.abs(eigenvalues(self.task.loop.A)).max())
+
+    def _optimum_settled(self, best: Point) -> bool:
+        count, agrees = len(self.trails), [self._agrees(trail, best) for trail in self.trails]
+        if len({trail.scale for trail in self.trails}) < len(self.task.scales):
+            return False
+        if count > GENERATION and self._endless(best):
+            return True
         # A start near the leader often returns to it, so only the independent starts count as a second opinion.
-        independent = [value for value, recipe in zip(values, itertools.cycle(RECIPES)) if not recipe.near_leader]
-        agreeing = _agreeing(independent, best.value, last.origin)
-        return agreeing >= AGREEING_STARTS or count - helped > IDLE_STARTS or count >= MOST_OPTIMISING_STARTS
-
-
-def _agreeing(values: list[float], best: float, origin: float) -> int:
-    return sum(value - best <= AGREEMENT * abs(best - origin) for value in values)
+        agreeing = sum(agree and trail.independent for agree, trail in zip(agrees, self.trails, strict=True))
+        if agreeing >= AGREEING_STARTS + (len(best.theta) > FEW_GAINS and self.task.has_channel):
+            return True
+        far = -math.inf < self.bound < best.value - FAR * abs(best.value - self.task.stages[-1].origin)
+        idle = count - agrees.index(True) if any(agrees) else count
+        return idle > (DOUBTFUL_STARTS if far and sum(agrees) < 2 else IDLE_STARTS) or count >= MOST_OPTIMISING_STARTS
 
 
 def _workers(
     n_jobs: int, stack: ExitStack
-) -> Callable[[list[tuple[Task, Strategy, int, Point | None, Deadline]]], list[Trail]]:
+) -> Callable[[list[tuple[Task, Strategy, int, Trail | None, Deadline]]], list[Trail]]:
     import joblib
 
     parallel = stack.enter_context(joblib.Parallel(n_jobs=n_jobs))

@@ -6,12 +6,14 @@ from dataclasses import dataclass, field, replace
 
 from .._base import Array
 from ..goals.gain_norm import GainSize
-from ..goals.measure import Evaluation, Measure
+from ..goals.measure import Branches, Measure
 
 # The search stays this many units inside a limit, so that rounding in a later check cannot break it.
 LIMIT_MARGIN = 1e-9
 # A value is not borne out if a careful one is worse by this share: for a norm, and for poles, which round worse.
-NORM_DOUBT, POLE_DOUBT = 1e-5, 5e-4
+NORM_DOUBT, POLE_DOUBT = 1e-5, 2e-3
+# An audit goes back through a trail in steps that grow by this factor.
+AUDIT_STRIDE = 1.3
 
 
 @dataclass(frozen=True)
@@ -34,10 +36,10 @@ class Limit:
     def holds(self, K: Array) -> bool:
         return self.measure.quick_value(K) <= self.limit - LIMIT_MARGIN * self.unit
 
-    def miss(self, K: Array) -> Evaluation:
-        """Return the amount by which K breaks the bound, negative if it holds, and its gradient."""
-        value, gradient = self.measure.evaluate(K)
-        return (value - self.limit) / self.unit + LIMIT_MARGIN, None if gradient is None else gradient / self.unit
+    def misses(self, K: Array) -> Branches | None:
+        """Return the amounts by which K breaks the bound, negative where it holds."""
+        found = self.measure.branches(K)
+        return found and found.affine(1 / self.unit, LIMIT_MARGIN - self.limit / self.unit)
 
 
 @dataclass(frozen=True)
@@ -69,17 +71,21 @@ class Stage:
         parts = (Term(part, term.weight) for term in self.terms for part in term.measure.smoothed(width))
         return replace(self, terms=tuple(parts))
 
-    def evaluate(self, K: Array, ceiling: float = math.inf) -> Evaluation:
-        """Return the objective and its gradient, as `Measure.evaluate` does."""
+    def branches(self, K: Array, ceiling: float = math.inf) -> Branches | None:
+        """Return the objective's branches, as `Measure.branches` does."""
         extra, slope = GainSize().evaluate(K) if self.gain_penalty else (0.0, None)
-        extra, worst, gradient = extra * self.gain_penalty, -math.inf, K
+        extra, parts = extra * self.gain_penalty, []
         for term in self.terms:
-            value, derivative = term.measure.evaluate(K, (ceiling - extra) / term.weight)
-            if derivative is None:
-                return term.weight * value + extra, None
-            if term.weight * value > worst:
-                worst, gradient = term.weight * value, term.weight * derivative
-        return worst + extra, gradient if slope is None else gradient + self.gain_penalty * slope
+            if (part := term.measure.branches(K, (ceiling - extra) / term.weight)) is None:
+                return None
+            parts.append(part if term.weight == 1 else part.affine(term.weight, 0.0))
+        whole = Branches.joined(parts)
+        return whole if slope is None else whole.plus(Branches.single(extra, self.gain_penalty * slope))
+
+    def unlimited_value(self, K: Array) -> float:
+        """Return the objective as the search sees it, whether or not the limits hold."""
+        worst = max(term.weight * term.measure.quick_value(K) for term in self.terms)
+        return worst + self.gain_penalty * GainSize().value(K) if self.gain_penalty else worst
 
     def value(self, K: Array) -> float:
         """Return the objective, computed with care, or inf if K breaks a limit."""
@@ -89,10 +95,7 @@ class Stage:
 
     def quick_value(self, K: Array) -> float:
         """Return `value` as the search sees it."""
-        if not all(limit.holds(K) for limit in self.limits):
-            return math.inf
-        worst = max(term.weight * term.measure.quick_value(K) for term in self.terms)
-        return worst + self.gain_penalty * GainSize().value(K) if self.gain_penalty else worst
+        return self.unlimited_value(K) if all(limit.holds(K) for limit in self.limits) else math.inf
 
     def reset(self) -> None:
         for measure in [term.measure for term in self.terms] + [limit.measure for limit in self.limits]:
@@ -108,6 +111,7 @@ class Point:
     value: float
     method: str
     lifting: tuple[float | None, float | None] = (None, None)  # the gap and penalty of the round that found it
+    checked: bool = False  # the value is a careful one
 
     @property
     def rank(self) -> tuple[int, float]:
@@ -115,17 +119,22 @@ class Point:
         return -self.stage, self.value
 
 
-@dataclass
+@dataclass(eq=False)
 class Trail:
     """The successive best points of one start. Each meets its stage's limits."""
 
     points: list[Point] = field(default_factory=list)
     enough: float = -math.inf  # the present stage's, or higher once the start's own values give a scale
     interrupted: bool = False
+    scale: int = 0  # which of the task's scales it was found at
+    independent: bool = True  # it did not begin near the best of the earlier starts
 
     @property
     def best(self) -> Point:
         return self.points[-1]
+
+    def rescaled(self, factors: Array) -> "Trail":
+        return replace(self, points=[replace(point, theta=point.theta * factors) for point in self.points])
 
     def offer(
         self, theta: Array, value: float, method: str, lifting: tuple[float | None, float | None] = (None, None)
@@ -137,19 +146,24 @@ class Trail:
         return better
 
     def audit(self, stage: Stage, gain: Callable[[Array], Array]) -> bool:
-        """Drop the last points while careful values do not bear them out, and say whether there were any.
+        """End the trail at its best point by careful values, and say whether the quick ones had misled.
 
-        An optimiser finds the gains at which a norm routine misses a peak, or rounding flatters the poles.
+        An optimiser finds the gains at which a norm routine misses a peak, or rounding flatters the poles. Poles that
+        rounding moves have no value that can be stated, so such a point is dropped.
         """
-        points, count = self.points, len(self.points)
-
-        def holds(check: Callable[[Array], float]) -> bool:
-            doubt = (POLE_DOUBT if stage.poles_only else NORM_DOUBT) * abs(points[-1].value - stage.origin)
-            return check(gain(points[-1].theta)) <= points[-1].value + doubt
-
-        # A careful check tells the quick ones where a missed peak is, so most bad points fail cheaply.
-        while len(points) > 1 and points[-2].stage == points[-1].stage:
-            if (len(points) == count or holds(stage.quick_value)) and holds(stage.value):
+        points, share = self.points, POLE_DOUBT if stage.poles_only else NORM_DOUBT
+        first = next(i for i, point in enumerate(points) if point.stage == self.best.stage)
+        anchor = max(i for i, point in enumerate(points) if i == first or point.checked)
+        best, place, stride = (math.inf, anchor), len(points) - 1, 1.0
+        while True:
+            point = points[place]
+            value = point.value if point.checked else stage.value(gain(point.theta))
+            borne_out = value <= point.value + share * abs(point.value - stage.origin)
+            if borne_out or place == anchor or not stage.poles_only:
+                best = min(best, (value, place))
+            if borne_out or place == anchor or best[0] <= point.value:
                 break
-            points.pop()
-        return len(points) < count
+            place, stride = max(place - int(stride), anchor), stride * AUDIT_STRIDE
+        misled = place < len(points) - 1
+        points[best[1] :] = [replace(points[best[1]], value=best[0], checked=True)]
+        return misled

@@ -1,16 +1,16 @@
 """One start: a seeded first gain, taken through the stages by the chosen methods."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
 from .._base import Array, Deadline, TooLargeError, one_blas_thread
 from .direct import Descent
 from .lifting import Lifting, Plan
+from .recipes import Strategy, lifting_recipe, recipe
 from .rounds import hermite_obstacle
+from .seeds import riccati_seeds
 from .stage import Point, Stage, Trail
 from .task import Task
 
@@ -19,47 +19,22 @@ AUTO_STATES, AUTO_POLE_ROUNDS, AUTO_LATER_ROUNDS = 10, 4, 1
 MOST_ROUNDS = 100
 # Relative tolerances of a start on the objective and on constraints, and of the final polish.
 OBJECTIVE_TOLERANCE, CONSTRAINT_TOLERANCE, POLISH_TOLERANCE = 3e-4, 1e-2, 3e-5
+# An abscissa converges slowly where poles meet, so starts leave more of it to the polish.
+POLE_TOLERANCE = 1e-3
 # Ranges, as powers of ten, of a random start's size in natural units, of its distance from the leader relative to
 # the leader's size, and of its first smoothing width times the number of states, relative to the typical speed.
 SIZES, DISTANCES, WIDTHS = (-2.0, 2.0), (-1.5, 0.3), (-4.0, 0.0)
 FIRST_WIDTH = 0.1
-# This share of the starts scale the parameters at random, within these powers of ten, in place of the sensitivity.
-RANDOM_SCALING, SCALINGS = 0.3, (-0.5, 0.5)
+
+# The costs and noises that make a singular Riccati problem regular, as a share of the plant's own; and their range,
+# as powers of ten, in the softer designs.
+REGULARISATION, SOFTNESS = 1e-2, (-2.5, 0.5)
 # How far, in natural units, the first start of a dynamic controller moves to connect its states.
 NUDGE = 0.3
 # method="lifting" is refused above this closed-loop order: a Newton step costs its sixth power.
 MOST_LIFTED_STATES = 40
 # A norm that has fallen to this share of its first value is zero for every purpose.
 NEGLIGIBLE_NORM = 1e-12
-
-
-@dataclass(frozen=True)
-class Strategy:
-    """The user's choices that decide what each start does."""
-
-    method: str
-    formulation: str
-    seed: int
-    initial: Array | None
-
-
-class Recipe(NamedTuple):
-    """Where a start begins, and the rough descent that prepares it."""
-
-    name: str
-    near_leader: bool
-    prepare: Callable[[Descent, Array], Array] | None
-
-
-# Starts take these in turn. Each lifting recipe is the preferred formulation, and whether its rounds on poles
-# may run the whole penalty loop.
-RECIPES = (
-    Recipe("through a surrogate", near_leader=False, prepare=Descent.through_surrogate),
-    Recipe("near the leader", near_leader=True, prepare=None),
-    Recipe("through small gains", near_leader=False, prepare=Descent.through_small_gains),
-    Recipe("near the leader again", near_leader=True, prepare=None),
-)
-LIFTING_RECIPES = (("lyapunov", False), ("hermite", True), ("lyapunov", True))
 
 
 def require_suitable(task: Task, strategy: Strategy) -> None:
@@ -74,15 +49,16 @@ def require_suitable(task: Task, strategy: Strategy) -> None:
         )
 
 
-def run_start(task: Task, strategy: Strategy, index: int, leader: Point | None, deadline: Deadline) -> Trail:
+def run_start(task: Task, strategy: Strategy, index: int, leader: Trail | None, deadline: Deadline) -> Trail:
     """Run start number `index`. The result depends on the arguments alone, so starts may run anywhere."""
-    trail = Trail()
+    start = _Start(task, strategy, index, leader, deadline)
+    trail = start.trail
     with one_blas_thread(), np.errstate(all="ignore"):
         try:
-            _Start(task, strategy, index, leader, deadline, trail).run()
+            start.run()
         except KeyboardInterrupt:
             trail.interrupted = True
-    return trail
+    return trail.rescaled(start.factors)
 
 
 def polish(task: Task, strategy: Strategy, trail: Trail, deadline: Deadline) -> Trail:
@@ -98,15 +74,20 @@ def polish(task: Task, strategy: Strategy, trail: Trail, deadline: Deadline) -> 
 
 
 class _Start:
-    def __init__(
-        self, task: Task, strategy: Strategy, index: int, leader: Point | None, deadline: Deadline, trail: Trail
-    ) -> None:
-        self.task, self.strategy, self.index, self.deadline, self.trail = task, strategy, index, deadline, trail
-        self.leader, self.rng = leader, np.random.default_rng([strategy.seed, index])
-        self.recipe = RECIPES[index % len(RECIPES)]
+    def __init__(self, task: Task, strategy: Strategy, index: int, leader: Trail | None, deadline: Deadline) -> None:
+        self.strategy, self.index, self.leader, self.deadline = strategy, index, leader, deadline
+        self.rng, self.recipe = np.random.default_rng([strategy.seed, index]), recipe(task, strategy, index)
+        near_leader = self.recipe.origin == "leader" and leader is not None
+        self.trail = Trail(independent=not near_leader)
+        self.varied = self.recipe.origin in ("random", "leader", "softer riccati")  # by chance, and in its scale
+        independent_before = sum(recipe(task, strategy, earlier).origin != "leader" for earlier in range(index))
+        self.trail.scale = (
+            leader.scale if leader and near_leader else independent_before % len(task.scales) * self.varied
+        )
+        self.task, self.factors = task.at_scale(self.trail.scale)
 
     def run(self) -> None:
-        theta, method, trail = self._first_gain(), "initial", self.trail
+        (theta, method), trail = self._first_gain(), self.trail
         for number, stage in enumerate(self.task.stages):
             stage.reset()
             value = stage.quick_value(self.task.controller.loop_gain(theta))
@@ -115,19 +96,30 @@ class _Start:
             trail.points.append(Point(theta, number, value, method))
             trail.enough = NEGLIGIBLE_NORM * value if stage.enough == 0 else stage.enough
             last = number == len(self.task.stages) - 1
+            trail.enough = max(trail.enough, self.strategy.enough) if last else trail.enough
             if len(theta) and (last or value > stage.passing):
                 self._improve(stage)
+            trail.audit(stage, self.task.controller.loop_gain)
             if trail.best.value > stage.passing:
                 return
             theta, method = trail.best.theta, trail.best.method
 
-    def _first_gain(self) -> Array:
+    def _first_gain(self) -> tuple[Array, str]:
+        origin, controller = self.recipe.origin, self.task.controller
+        if origin == "given" and self.strategy.initial is not None:
+            return self.strategy.initial, "initial"
+        if origin in ("riccati", "softer riccati") and controller.size:
+            softer = origin != "riccati"
+            size = 10 ** self.rng.uniform(*SOFTNESS) if softer else REGULARISATION
+            if seeds := riccati_seeds(self.task, self.rng, size, softer, self.deadline):
+                return min(seeds, key=lambda theta: self.task.point(theta, careful=False).rank), "riccati"
+        return np.zeros(controller.size) if origin in ("zero", "riccati") else self._random_gain(), "initial"
+
+    def _random_gain(self) -> Array:
         size, bound = self.task.controller.size, self.task.controller.bound
-        if not self.index:
-            return np.zeros(size) if self.strategy.initial is None else self.strategy.initial
         noise = self.rng.standard_normal(size)
-        if self.leader is not None and self.recipe.near_leader:
-            leader = self.leader.theta
+        if self.leader is not None and not self.trail.independent:
+            leader = self.leader.best.theta / self.factors
             sizes = np.sqrt(leader**2 + 0.1 * np.median(leader**2) + 1e-2)
             theta = leader + noise * sizes * 10 ** self.rng.uniform(*DISTANCES)
         else:
@@ -138,9 +130,9 @@ class _Start:
     def _improve(self, stage: Stage) -> None:
         trail, method, controller = self.trail, self.strategy.method, self.task.controller
         theta = trail.best.theta
-        if self.index and trail.best.value <= trail.enough and len(trail.points) == 1:
+        if self.varied and trail.best.value <= trail.enough and len(trail.points) == 1:
             trail.enough = 1.001 * trail.best.value  # a lucky guess still goes through the method that was asked for
-        if not self.index and controller.order and controller.has_free_states:
+        if controller.has_free_states and controller.cut_off(theta):
             # While Bc or Cc is zero the controller's states are cut off, and no first-order step connects them.
             theta = self._nudged(stage, theta)
         plan = self._plan(stage)
@@ -149,15 +141,13 @@ class _Start:
             theta = trail.best.theta if trail.best.method == "lifting" else theta
         if method != "lifting":
             rate, states = self.task.rate, self.task.states
-            width = rate / states * (10 ** self.rng.uniform(*WIDTHS) if self.index else FIRST_WIDTH)
-            spread = None
-            if self.index and self.rng.random() < RANDOM_SCALING:
-                spread = 10 ** self.rng.uniform(*SCALINGS, len(theta))
-            tolerance = OBJECTIVE_TOLERANCE if stage.name == "objective" else CONSTRAINT_TOLERANCE
-            rival = self.leader.value if self.leader is not None and stage.name == "objective" else math.inf
+            width = rate / states * (10 ** self.rng.uniform(*WIDTHS) if self.varied else FIRST_WIDTH)
+            tolerance = POLE_TOLERANCE if stage.poles_only else OBJECTIVE_TOLERANCE
+            tolerance = tolerance if stage.name == "objective" else CONSTRAINT_TOLERANCE
+            rival = self.leader.best.value if self.leader is not None and stage.name == "objective" else math.inf
             descent = Descent(stage, self.task, trail, self.deadline, tolerance, rival=rival)
             theta = self.recipe.prepare(descent, theta) if self.recipe.prepare else theta
-            descent.run(theta, width, spread)
+            descent.run(theta, width)
 
     def _nudged(self, stage: Stage, theta: Array) -> Array:
         """Return a gain near theta at which the stage is still defined."""
@@ -171,9 +161,11 @@ class _Start:
 
     def _plan(self, stage: Stage) -> Plan | None:
         method, formulation = self.strategy.method, self.strategy.formulation
-        if method == "direct" or (method == "auto" and (self.index or self.task.states > AUTO_STATES)):
+        if method == "direct" or (
+            method == "auto" and (self.index or self.recipe.origin == "riccati" or self.task.states > AUTO_STATES)
+        ):
             return None
-        preferred, thorough = LIFTING_RECIPES[self.index % len(LIFTING_RECIPES)]
+        preferred, thorough = lifting_recipe(self.index)
         if formulation == "auto":
             formulation = "lyapunov" if hermite_obstacle(stage, self.task) else preferred
         if method == "auto":

@@ -3,22 +3,28 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import Array
-from ..analysis.region import Region, edges
+from ..analysis.region import Edge, Region, edges, stability_edge
+from ..analysis.rounding import ROUNDING_MARGIN, worst_excess
+from ..analysis.spectrum import eigenvalues
 from ..goals.gain_norm import EntrySize
 from ..goals.goal import Goal
 from ..goals.poles import PoleExcess
 from ..goals.request import Request
+from ..plant.conditioning import conditioned
 from ..plant.loop import Loop
 from ..plant.plant import Plant, dense
-from ..plant.scaling import Units, natural_units
+from ..plant.scaling import Units, looped, natural_units
 from ..plant.structures.controller import Controller, Structure
 from ..plant.structures.pattern import shaped
-from .stage import Limit, Stage, Term
+from ..plant.structures.states import padded
+from .scales import clear_poles, rates
+from .stage import Limit, Point, Stage, Term
 
 # `stabilize` goes on until the poles are this share of the plant's typical speed inside the boundary.
 # A user who states a decay rate has chosen the margin, and gets only a little more.
@@ -33,32 +39,76 @@ ABSOLUTE_MARGIN, SLOW_PLANT = 2e-9, 1e-5
 BOUND_MARGIN = 1e-7
 # A pole this many times faster than the plant's typical one is as good as infinitely fast.
 FASTEST_POLE = 1e4
+# No parameter may pass this many natural units.
+LARGEST_PARAMETER = 1e8
 
 
 @dataclass(frozen=True)
 class Task:
-    """`rate` is a typical pole speed, `states` the largest closed-loop order, `margin` the least stability margin."""
+    """What a start works on.
+
+    `scales` holds the units for each speed at which the loop may have to act, and theta is in the first of them.
+    `states` is the largest closed-loop order, `margin` the least stability margin, and `loop` the first plant's.
+    With `any_states`, nothing depends on the coordinates of the controller's states.
+    """
 
     controller: Controller
     stages: tuple[Stage, ...]
-    rate: float
+    scales: tuple[Units, ...]
     states: int
     margin: float
-    discrete: bool
+    dt: float
+    loop: Loop
+    any_states: bool
+
+    @property
+    def rate(self) -> float:
+        return self.scales[0].rate
+
+    @cached_property
+    def _factors(self) -> Array:
+        """For each scale, its unit of each entry of theta."""
+        sizes = np.array([self.controller.sizes(units, self.dt)[self.controller.independent] for units in self.scales])
+        return cast(Array, sizes / sizes[0])
+
+    @cached_property
+    def reach(self) -> Array:
+        """The limit on |theta| beyond which the closed loop loses the plant's own digits at every scale."""
+        return cast(Array, LARGEST_PARAMETER * self._factors.max(axis=0))
+
+    def at_scale(self, index: int) -> tuple["Task", Array]:
+        """Return the task in the units of another scale, and the factors that bring its theta back."""
+        if not index:
+            return self, self._factors[0]
+        controller = replace(self.controller, span=self.controller.span * self._factors[index])
+        return replace(self, controller=controller, scales=self.scales[index:] + self.scales[:index]), self._factors[
+            index
+        ]
 
     @property
     def optimises(self) -> bool:
         return self.stages[-1].name == "objective"
 
+    @property
+    def has_channel(self) -> bool:
+        return any(term.measure.channel() for stage in self.stages for term in stage.terms)
+
+    def point(self, theta: Array, *, careful: bool = True) -> Point:
+        """Return a gain as it stands, in the last stage that it reaches."""
+        K, point = self.controller.loop_gain(theta), None
+        for number, stage in enumerate(self.stages):
+            value = stage.value(K) if careful else stage.quick_value(K)
+            if point is None or value < math.inf:
+                point = Point(theta, number, value, "initial", checked=careful)
+            if not value <= stage.passing:
+                break
+        assert point is not None
+        return point
+
     def theta(self, K: Array) -> Array:
         """Return the allowed parameters nearest to K, which may be of lower order."""
-        shape = self.controller.offset.shape
-        if (missing := shape[0] - len(K)) > 0:
-            # The new states are stable and feed nothing back, so the loop behaves as before.
-            poles = -self.rate * np.arange(1, missing + 1)
-            K = np.pad(K, (missing, 0))
-            K[:missing, :missing] = np.diag(np.exp(poles) if self.discrete else poles)
-        return self.controller.theta(shaped("initial", K, shape))
+        K = padded(K, self.controller.order, self.scales[0], self.dt)
+        return self.controller.theta(shaped("initial", K, self.controller.offset.shape))
 
 
 def controller_loop(shape: tuple[int, ...], order: int, discrete: bool) -> Loop:
@@ -68,27 +118,40 @@ def controller_loop(shape: tuple[int, ...], order: int, discrete: bool) -> Loop:
 
 
 def compile_task(request: Request, structure: Structure, gain_bound: ArrayLike | None) -> Task:
-    each = [natural_units(dense(p.A), dense(p.B), dense(p.C), bool(p.dt)) for p in request.plants]
-    units = _common_units(each, bool(request.dt))
+    speeds = rates(request)
+    loops = [Loop.of(conditioned(plant), channel=False) for plant in request.plants]
+    each = [[natural_units(*loop[:3], loop.discrete, rate) for loop in loops] for rate in speeds]
+    scales = tuple(map(_common_units, each))
     fastest = min(region.max_frequency or math.inf for regions in request.regions for region in regions)
-    K = structure._controller(units, request.dt, gain_bound, fastest)
+    K = structure._controller(scales[0], request.dt, gain_bound, fastest)
     if K.unconstrained:
         K = replace(K, shift=_removable_feedthrough(request, K.order))
-    margin = max(LEAST_MARGIN * units.rate, min(ABSOLUTE_MARGIN, SLOW_PLANT * units.rate))
-    posed = _Posed(request, K, each, units.rate, margin)
+    posed = _Posed(request, K, each[0], scales[0].rate, _least_margin(loops, speeds), max(speeds))
     for goal in request.goals:
         for plant in goal.plants:
             posed.K = goal._restrict(posed.K, posed.loop(plant))
     states = max(plant.nx for plant in request.plants) + K.order
-    return Task(posed.K, posed.stages(), units.rate, states, margin, bool(request.dt))
+    loop, any_states = posed.loop(request.plants[0], channel=False), K.unconstrained and not request.reads_gain
+    return Task(posed.K, posed.stages(), scales, states, posed.margin, request.dt, loop, any_states)
 
 
-def _common_units(each: list[Units], discrete: bool) -> Units:
-    controls, measurements, rate = (
+def _least_margin(loops: list[Loop], speeds: list[float]) -> float:
+    """Ask for no more than a stable pole of the plant has already, since it may be one that no gain moves."""
+    margin = max(LEAST_MARGIN * speeds[0], min(ABSOLUTE_MARGIN, SLOW_PLANT * max(speeds)))
+    for loop in loops:
+        edge, apart = stability_edge(loop.discrete), loop.part(~looped(loop.A, loop.B, loop.C)).A
+        clear = -edge.excess(clear_poles(loop.A, loop.discrete) + loop.discrete)
+        own = np.r_[clear[clear > ROUNDING_MARGIN * max(speeds)], -edge.excess(np.linalg.eigvals(apart))]
+        margin = min(margin, float(own[own > 0].min(initial=math.inf)) / 2)
+    return margin
+
+
+def _common_units(each: list[Units]) -> Units:
+    controls, measurements = (
         np.exp(np.mean([np.log(getattr(units, name)) for units in each], axis=0))
-        for name in ("controls", "measurements", "rate")
+        for name in ("controls", "measurements")
     )
-    return Units(np.ones(0), controls, measurements, min(float(rate), 1.0) if discrete else float(rate))
+    return Units(np.ones(0), controls, measurements, each[0].rate)
 
 
 @dataclass
@@ -100,10 +163,11 @@ class _Posed:
     units: list[Units]
     rate: float
     margin: float
+    fastest_rate: float
 
     def loop(self, plant: Plant, *, channel: bool = True) -> Loop:
         states = np.r_[np.ones(self.K.order), self.units[self.request.index(plant)].states]
-        full = Loop.of(plant, self.K.order, channel=channel).scaled(states)
+        full = Loop.of(conditioned(plant), self.K.order, channel=channel).scaled(states)
         return full if self.K.shift is None else full._replace(D=None)
 
     def stages(self) -> tuple[Stage, ...]:
@@ -131,7 +195,7 @@ class _Posed:
         request, K, measures = self.request, self.K, []
         for i, (plant, regions) in enumerate(zip(request.plants, request.regions, strict=True)):
             wanted = [*(edge for region in regions for edge in edges(region, request.dt)), *request.edges(i)]
-            measures.append(PoleExcess(self.loop(plant, channel=False), list(dict.fromkeys(wanted))))
+            measures.append(PoleExcess(_movable(self.loop(plant, channel=False), wanted), list(dict.fromkeys(wanted))))
         if request.controller_regions and K.order:
             K.require_stable_states()
             own = [edge for region in request.controller_regions for edge in edges(region, request.dt)]
@@ -164,15 +228,25 @@ class _Posed:
         only_abscissa = len(request.goals) == 1 and subjects == {"poles"} and not request.gain_penalty
         if not (only_abscissa and len(self._plain) == len(self._poles) == len(terms)):
             limits += self._pole_limits(request.goals)
-        floor = 0.0 if request.dt or "channel" in subjects else -FASTEST_POLE * self.rate
+        floor = 0.0 if request.dt or "channel" in subjects else -FASTEST_POLE * self.fastest_rate
         origin = terms[0].weight if request.dt and subjects == {"poles"} else 0.0
         return Stage("objective", tuple(terms), tuple(limits), request.gain_penalty, math.inf, floor, origin)
+
+
+def _movable(loop: Loop, wanted: list[Edge]) -> Loop:
+    """Leave out the states that the loop does not pass through, if their poles are where they should be."""
+    inside = looped(loop.A, loop.B, loop.C)
+    if inside.all() or not inside.any():
+        return loop
+    fixed = eigenvalues(A := loop.part(~inside).A)
+    allowed = all((edge.excess(fixed) <= 0).all() for edge in wanted)
+    return loop.part(inside) if allowed and worst_excess(A, fixed, [stability_edge(loop.discrete)]) < 0 else loop
 
 
 def _removable_feedthrough(request: Request, order: int) -> Array | None:
     """Return D if a change of gain removes it: all plants share it, and nothing is asked of K itself."""
     D = dense(request.plants[0].D)
-    if request.gain_penalty or request.controller_regions or any(goal._subject == "gain" for goal in request.goals):
+    if request.reads_gain or request.controller_regions:
         return None
     return np.pad(D, (order, 0)) if D.any() and all(np.array_equal(D, dense(p.D)) for p in request.plants) else None
 

@@ -1,5 +1,6 @@
 """The exact stabilising set of a single gain."""
 
+import warnings
 from dataclasses import replace
 
 from numpy.typing import ArrayLike
@@ -8,8 +9,9 @@ from .._base import Deadline, TooLargeError
 from ..analysis.region import Region
 from ..goals.poles import Poles
 from ..goals.request import request
+from ..plant.plant import Plant
 from ..plant.structures.pid import PID
-from ..proofs.exact import MOST_EXACT_STATES
+from ..proofs.exact import MOST_EXACT_STATES, known_exactly
 from ..proofs.family import Family
 from ..proofs.single_gain import intervals
 from .settings import Settings
@@ -26,8 +28,9 @@ def stabilizing_intervals(
     """Return every open interval of the one free gain on which u = +K y is stabilising.
 
     The intervals are decided in exact arithmetic, and their ends then rounded to floats. An empty list proves that
-    no value will do. With `decay`, the poles must also decay faster than that; the ends are then good to about
-    nine digits. For a list of plants, the intervals serve them all. TimeoutError is raised at `time_limit`.
+    no value will do, unless it is a Ki or Kd of exactly 0, which takes a state out of a PID. With `decay`, the poles
+    must also decay faster than that. For a list of plants, the intervals serve them all. TimeoutError is raised at
+    `time_limit`.
 
     Examples
     --------
@@ -43,8 +46,22 @@ def stabilizing_intervals(
         raise ValueError(
             f"K has {len(controller.limit)} free entries; fix all but one with structure, where NaN is free"
         )
-    families = [Family(each, controller, regions) for each, regions in zip(asked.plants, asked.regions, strict=True)]
+    families = [
+        Family(_decidable(each), controller, regions, 0.0)
+        for each, regions in zip(asked.plants, asked.regions, strict=True)
+    ]
     found = intervals(families, float("inf"), deadline)
     if found is None:
         raise TimeoutError(f"the intervals were not decided within time_limit={time_limit} seconds")
     return found
+
+
+def _decidable(plant: Plant) -> Plant:
+    if known_exactly(plant._rounded):
+        return plant
+    warnings.warn(
+        "this transfer matrix's entries share poles only up to rounding, so the intervals are those of a rounded "
+        "realisation, and prove nothing about the ends; give the plant in state space",
+        stacklevel=3,
+    )
+    return plant._replace(A=plant.A)

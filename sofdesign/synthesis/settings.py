@@ -12,10 +12,12 @@ from ..analysis.region import Region
 from ..goals.request import Request
 from ..plant.plant import Plant
 from ..plant.structures import as_gain, as_structure
+from ..plant.structures.controller import Structure
 from ..plant.structures.pid import PID
 from ..results.design import Design
 from ..results.outcome import Step
-from ..search.starts import Strategy, require_suitable
+from ..search.recipes import Strategy
+from ..search.starts import require_suitable
 from ..search.task import Task, compile_task
 
 
@@ -25,7 +27,7 @@ class Settings:
 
     region: Region | None = None
     order: int = 0
-    structure: ArrayLike | PID | None = None
+    structure: ArrayLike | Structure | None = None
     gain_bound: ArrayLike | None = None
     method: str = "auto"
     formulation: str = "auto"
@@ -60,7 +62,7 @@ class Settings:
             initial = (initial.pid if task.controller.theta_for(initial.pid) is not None else None) or initial._attempt
         theta = task.controller.theta_for(initial)
         if theta is None and initial is not None:
-            theta = task.theta(as_gain("initial", initial, plant))
+            theta = task.theta(as_gain("initial", initial, plant)[0])
         strategy = Strategy(self.method, self.formulation, int(self.seed), theta)
         require_suitable(task, strategy)
         return strategy
@@ -68,6 +70,6 @@ class Settings:
     def recorded(self, plant: Plant) -> dict[str, Any]:
         """Return a copy of the options that decide the result, in a form that can be saved."""
         initial = self.initial.K if isinstance(self.initial, Design) else self.initial
-        initial = initial if initial is None or isinstance(initial, PID) else as_gain("initial", initial, plant)
+        initial = initial if initial is None or isinstance(initial, PID) else as_gain("initial", initial, plant)[0]
         deciding = {key: value for key, value in vars(self).items() if key not in ("n_jobs", "progress", "callback")}
         return copy.deepcopy(deciding | {"initial": initial})

@@ -5,7 +5,12 @@ import scipy.linalg
 from hypothesis import given, reject
 from hypothesis import strategies as st
 
-from sofdesign.analysis.hinf import System, checked_peak, peak, swept_peak
+from sofdesign.analysis.hinf import System, checked_peak, peak
+from sofdesign.plant.loop import Loop
+
+
+def as_loop(A, B, C, D):
+    return Loop.of_system(np.block([[A, B], [C, D]]), len(A), *D.shape)
 
 
 @given(st.integers(0, 10_000), st.sampled_from([0.0, 1.0, 1e3]))
@@ -19,7 +24,7 @@ def test_lightly_damped_peaks_are_found_by_each_method(seed, feedthrough):
     except ArithmeticError:  # slycot's own iteration fails on a few of these
         reject()
     assert peak(system, poles)[0] == pytest.approx(expected, rel=1e-6)
-    assert swept_peak(system, poles)[0] == pytest.approx(expected, rel=1e-4)
+    assert checked_peak(as_loop(*system))[2] == pytest.approx(expected, rel=1e-5)
 
 
 @pytest.mark.parametrize("damping", [0.5, 0.6, 0.7])
@@ -31,5 +36,11 @@ def test_peak_beside_a_local_minimum_at_zero_frequency(damping):
 
 def test_zero_and_all_pass_systems():
     one = np.ones((1, 1))
-    assert checked_peak(System(-one, one, 0 * one, 0 * one))[0] == 0
-    assert checked_peak(System(-one, one, -2 * one, one))[0] == pytest.approx(1)
+    assert checked_peak(as_loop(-one, one, 0 * one, 0 * one))[0] == 0
+    assert checked_peak(as_loop(-one, one, -2 * one, one))[0] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("order", [2, 6])
+def test_the_sweep_copes_with_a_defective_matrix(order):
+    A, ends = np.eye(order, k=1) - np.eye(order), np.eye(order)
+    assert checked_peak(as_loop(A, ends[:, -1:], ends[:1], np.zeros((1, 1))))[2] == pytest.approx(1)

@@ -9,7 +9,9 @@ from hypothesis import strategies as st
 from truth import HE1, planted, rescaled
 
 import sofdesign as sof
+from sofdesign.goals.request import request
 from sofdesign.plant.scaling import natural_units
+from sofdesign.search.scales import rates
 
 GOOD = {"A": np.eye(2), "B": np.ones((2, 1)), "C": np.ones((1, 2))}
 
@@ -108,7 +110,7 @@ def test_improper_and_constant_systems_are_refused():
 @given(st.integers(0, 1000))
 def test_scaled_plant_does_not_depend_on_the_units(seed):
     def scaled(plant):
-        units = natural_units(plant.A, plant.B, plant.C, False)
+        units = natural_units(plant.A, plant.B, plant.C, False, rates(request(None, sof.Poles(plant), None, 0.0))[0])
         x = units.states
         gains = units.controls[:, None] / units.measurements
         return plant.A * x / x[:, None] / units.rate, plant.B @ gains @ plant.C * x / x[:, None] / units.rate
@@ -137,5 +139,5 @@ def test_gain_unit_of_a_long_diffusion_chain_comes_from_its_pass_band():
     n = 100
     A = np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n)
     B, C = np.eye(n)[:, :1], np.eye(n)[-1:]
-    units = natural_units(A, B, C, False)
+    units = natural_units(A, B, C, False, 1.0)
     assert 0.1 < (units.controls / units.measurements * (C @ np.linalg.solve(-A, B))).item() < 100

@@ -183,7 +183,7 @@ def test_norm_bounds_are_the_full_order_optima(seed):
     D = np.block([[plant.D11, plant.D12], [plant.D21, plant.D]])
     whole = control.ss(plant.A, np.hstack((plant.B1, plant.B)), np.vstack((plant.C1, plant.C)), D)
     best = control.system_norm(whole.lft(control.h2syn(whole, 1, 2)), 2)
-    assert 0.999 * best < h2_bound(Loop.of(plant)) <= best
+    assert 0.999 * best < h2_bound(Loop.of(plant), Deadline(60)) <= best
     # slycot's H-infinity controller can be far from the optimum, and its gamma below it, so it only caps the bound.
     design = sof.minimize_hinf(plant, order=3, starts=3, method="direct")
     assert 0.97 * design.value < design.lower_bound <= design.value
@@ -197,8 +197,8 @@ def test_norm_bounds_never_pass_an_achieved_norm(seed, dt, nw, nz, singular):
     plant = planted(seed, 3, 2, 2, dt, nw=nw, nz=nz, noisy=not singular)
     plant = plant._replace(D12=None) if singular else plant
     hinf, h2 = (design(plant, order=1, starts=1, method="direct") for design in (sof.minimize_hinf, sof.minimize_h2))
-    assert not hinf.success or hinf_bound(Loop.of(plant), hinf.value) <= hinf.value
-    assert not h2.success or h2_bound(Loop.of(plant)) <= h2.value
+    assert not hinf.success or hinf_bound(Loop.of(plant), hinf.value, Deadline(60)) <= hinf.value
+    assert not h2.success or h2_bound(Loop.of(plant), Deadline(60)) <= h2.value
 
 
 def test_summary_shows_the_gap():
@@ -213,9 +213,12 @@ def test_summary_shows_the_gap():
 
 def test_a_pid_is_infeasible_only_if_no_other_realisation_could_work():
     assert sof.stabilize(control.tf(1, [1, 2, 1]), structure=sof.PID(), region=sof.Region(max_frequency=10)).success
-    design = sof.stabilize(control.tf([1, 0], [1, 3, 2]), structure=sof.PID())
+    assert sof.stabilize(control.tf([1, 0], [1, 3, 2]), structure=sof.PID()).pid.Ki == 0
+    chain = control.tf(1, [1, 0, 0, 0, 0])
+    assert sof.stabilize(chain, structure=sof.PID(Tf=0.1)).status == "infeasible"
+    design = sof.stabilize(chain, structure=sof.PID())
     assert design.status == "not_found"
-    assert re.search(r"in 1 start.*mode at 0.*PID\(Ki=0\)", design.message)
+    assert re.search(r"in 1 start.*Tf=.*another Tf", design.message)
     assert sof.stabilize((np.diag([1.0, -1]), [0, 1], [1, 1]), structure=sof.PID()).status == "infeasible"
 
 

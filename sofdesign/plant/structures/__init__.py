@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._base import Array, real_array, whole_number
 from ..plant import Plant
+from ..rational import Rounded
 from ..realisation import state_space
 from .controller import Structure
 from .pattern import Pattern, shaped
@@ -23,17 +23,18 @@ def as_structure(order: object, structure: ArrayLike | Structure | None) -> Stru
     return structure
 
 
-def as_gain(name: str, given: Any, plant: Plant) -> Array:
+def as_gain(name: str, given: Any, plant: Plant) -> tuple[Array, Rounded | None]:
     """Return ``[[Ac, Bc], [Cc, Dc]]`` for an array, a python-control controller, or a PID with all its gains."""
+    mark = None
     if isinstance(given, PID):
-        given = given._gain(name, plant)
+        given, mark = given._gain(name, plant)
     elif hasattr(given, "input_labels"):
         dt = given.dt
         if dt is not None and (bool(dt) != bool(plant.dt) or (dt is not True and plant.dt not in (True, dt))):
             raise ValueError(f"{name} has sample time dt={dt}, but the plant has dt={plant.dt}; sample them alike")
-        A, B, C, D = state_space(given)
-        given = np.block([[A, B], [C, shaped(name, D, (plant.nu, plant.ny))]])
+        given, order, mark = state_space(given)
+        shaped(name, given[order:, order:], (plant.nu, plant.ny))
     gain = real_array(name, given)
     order = max(len(gain) - plant.nu, 0) if gain.ndim == 2 else 0
     order = order if gain.shape[-1:] == (plant.ny + order,) else 0
-    return shaped(name, gain, (plant.nu + order, plant.ny + order))
+    return shaped(name, gain, (plant.nu + order, plant.ny + order)), mark

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self, cast
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 import scipy
@@ -18,6 +20,22 @@ from ..scaling import Units
 
 # A linear condition on the gain is met, or dependent on the others, at this share of its terms.
 LINEAR_TOLERANCE = 1e-10
+
+
+def entry_sizes(units: Units, order: int) -> Array:
+    return np.outer(np.r_[np.full(order, units.rate), units.controls], 1 / np.r_[np.ones(order), units.measurements])
+
+
+def transfer(K: Array, order: int, points: Array) -> Array:
+    """Return the response of ``[[Ac, Bc], [Cc, Dc]]`` at these points."""
+    k, pencils = order, points[:, None, None] * np.eye(order) - K[:order, :order]
+    return cast(Array, K[k:, k:] + K[k:, :k] @ np.linalg.solve(pencils, K[None, :k, k:]))
+
+
+class Caveat(NamedTuple):
+    assumption: str
+    remedy: str
+    settled_by_simpler: bool  # the simpler structures hold every controller that the proof leaves out
 
 
 class Structure(ABC):
@@ -48,6 +66,7 @@ class Controller:
     origin: Array
     span: Array
     independent: Array
+    lower_orders: tuple[Structure, ...] = ()
     unconstrained: bool = False  # every K is allowed
     shift: Array | None = None  # if set, the search closes a loop without this D, and `gain` puts it back
 
@@ -59,6 +78,10 @@ class Controller:
         count = len(sizes)
         return cls(order, offset, directions, limit, np.zeros(count), np.diag(sizes), np.arange(count), **fields)
 
+    def sizes(self, units: Units, dt: float) -> Array:
+        """Return each p's natural unit."""
+        return entry_sizes(units, self.order)[self.directions.any(axis=0)]
+
     @property
     def names(self) -> list[str]:
         return [f"K[{i}, {j}]" for _, i, j in np.argwhere(self.directions)]
@@ -68,8 +91,16 @@ class Controller:
         """What to try when this structure cannot do."""
         return f"order={self.order + 1} or higher"
 
-    def caveat(self) -> tuple[str, str] | None:
-        """If a proof about these matrices does not cover the structure, say what it assumes and what to try."""
+    def exact(self) -> tuple[Array, Array]:
+        """Return the offset and the directions before any rounding."""
+        return self.offset, self.directions
+
+    def simpler(self) -> list[Structure]:
+        """Return smaller structures whose controllers this one has too, the simplest first."""
+        return list(self.lower_orders)
+
+    def caveat(self, allowed: Callable[[Array], bool]) -> Caveat | None:
+        """Say why a proof about these matrices does not cover the structure, given a test of where poles may lie."""
         return None
 
     def require_stable_states(self) -> None:
@@ -112,6 +143,12 @@ class Controller:
         free = np.isnan(pattern)
         return bool((given == pattern)[~free].all() and (np.abs(given[free]) <= self.limit).all())
 
+    def cut_off(self, theta: Array) -> bool:
+        """Say whether some state is not driven, or not read. No first-order step then connects it."""
+        K, k = self.loop_gain(theta), self.order
+        links = K - np.pad(np.diag(np.diag(K[:k, :k])), ((0, len(K) - k), (0, K.shape[1] - k)))
+        return not (links[:k].any(axis=1) & links[:, :k].any(axis=0)).all()
+
     def loop_gain(self, theta: Array) -> Array:
         """Return the K that closes the search's loops."""
         K: Array = self.centre + theta.dot(self.basis.reshape(self.size, self.offset.size)).reshape(self.offset.shape)
@@ -125,8 +162,9 @@ class Controller:
     def theta(self, K: Array) -> Array:
         """Return the parameters of the allowed gain nearest to K."""
         if self.shift is not None:
-            K = np.linalg.lstsq(np.eye(len(K)) - K @ self.shift, K)[0]
-        return self._nearest(self.coordinates(K))
+            with suppress(np.linalg.LinAlgError):  # an ill-posed gain is still a place to start
+                K = np.linalg.solve(np.eye(len(K)) - K @ self.shift, K)
+        return self.nearest(self.coordinates(K))
 
     def coordinates(self, K: Array) -> Array:
         """Return the user's free parameters for the gain of this structure nearest to K."""
@@ -138,7 +176,7 @@ class Controller:
         """Return the theta for these values of the user's free parameters."""
         return self.theta(self.offset + np.tensordot(p, self.directions, 1))
 
-    def _nearest(self, p: Array) -> Array:
+    def nearest(self, p: Array) -> Array:
         theta: Array = p[self.independent] / self.span[self.independent, np.arange(self.size)]
         return np.clip(theta, -self.bound, self.bound)
 

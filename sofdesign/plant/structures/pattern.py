@@ -8,7 +8,10 @@ from numpy.typing import ArrayLike
 
 from ..._base import Array, real_array, require_memory
 from ..scaling import Units
-from .controller import Controller, Structure
+from .controller import Controller, Structure, entry_sizes
+
+# The order is raised in at most this many steps.
+MOST_LOWER_ORDERS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +23,7 @@ class Pattern(Structure):
 
     def _controller(self, units: Units, dt: float, gain_bound: ArrayLike | None, fastest: float) -> Controller:
         k, given = self.order, self.entries
-        sizes = np.outer(np.r_[np.full(k, units.rate), units.controls], 1 / np.r_[np.ones(k), units.measurements])
+        sizes = entry_sizes(units, k)
         require_memory(3 * sizes.size**2, f"a gain of shape {sizes.shape}", "lower order, or use fewer signals")
         pattern = np.full(sizes.shape, np.nan) if given is None else as_pattern("structure", given, sizes.shape)
         pattern, limit = limited(pattern, gain_bound)
@@ -28,7 +31,12 @@ class Pattern(Structure):
         if dt and unconstrained:  # a slow controller state has its pole near 1, and the search should start there
             offset[:k, :k] = (1 - units.rate) * np.eye(k)
         directions = np.eye(free.size)[free.ravel()].reshape(-1, *free.shape)
-        return Controller.of(k, offset, directions, limit[free], sizes[free], unconstrained=unconstrained)
+        orders = {round(order) for order in np.linspace(0, k - 1, MOST_LOWER_ORDERS)}
+        alike = k and given is None and not np.asarray(gain_bound).ndim  # the options suit a K of any shape
+        lower = tuple(Pattern(order, None) for order in sorted(orders) if alike)
+        return Controller.of(
+            k, offset, directions, limit[free], sizes[free], lower_orders=lower, unconstrained=unconstrained
+        )
 
 
 def shaped(name: str, array: Array, shape: tuple[int, ...]) -> Array:

@@ -1,16 +1,20 @@
 """The PID structure."""
 
+import itertools
 import math
 import numbers
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._base import Array
 from ..plant import Plant
+from ..rational import Rounded, rational, rationals, rounded
 from ..scaling import Units
-from .controller import Controller, Structure
+from .controller import Caveat, Controller, Structure, entry_sizes, transfer
 from .pattern import as_pattern, limited
 
 # The default derivative filter is this many times faster than the plant's typical pole.
@@ -50,86 +54,90 @@ class PID(Structure):
         given = {"Kp": self.Kp, "Ki": self.Ki, "Kd": self.Kd}
         return np.array([as_pattern(name, v if np.ndim(v) else np.full(shape, v), shape) for name, v in given.items()])
 
-    def _gain(self, name: str, plant: Plant) -> Array:
+    def _gain(self, name: str, plant: Plant) -> tuple[Array, Rounded | None]:
         """Return K for a PID with all its gains."""
         gains = self._matrices((plant.nu, plant.ny))
         if np.isnan(gains).any() or (self.Tf is None and gains[2].any()):
             raise ValueError(f"{name} as a PID needs Kp, Ki and Kd, and Tf unless Kd is 0")
-        if not gains.any():
-            return np.zeros(gains.shape[1:])
-        own = PID(self.Tf, *np.where(gains == 0, 0, np.nan))._plain(plant, None)
-        K: Array = own.offset + np.tensordot(gains[gains != 0], own.directions, 1)
-        return K
+        return rounded(self._exact(plant))
+
+    def _exact(self, plant: Plant) -> Array:
+        gains, units = (
+            self._matrices((plant.nu, plant.ny)),
+            Units(np.ones(0), np.ones(plant.nu), np.ones(plant.ny), 1.0),
+        )
+        return _realisation(rationals(gains), gains != 0, self.Tf or 1.0, plant.dt, units)
 
     def _controller(self, units: Units, dt: float, gain_bound: ArrayLike | None, fastest: float) -> Controller:
-        sizes = np.outer(units.controls, 1 / units.measurements)
-        rate = units.rate / (dt or 1)
-        Tf = 1 / min(FILTER_SPEED * rate, fastest / 2) if self.Tf is None else float(self.Tf)
-        pattern, limit = limited(self._matrices(sizes.shape), gain_bound)
-        free, used = np.isnan(pattern), pattern != 0
-        # An integrator that no gain reads, or that repeats another, would be a fixed mode on the stability boundary.
-        # So each term gets states on whichever side of it has fewer signals in use.
-        sides = [(term.any(axis=1), term.any(axis=0)) for term in used[1:]]
-        pole, lag = (Tf / (Tf + dt), dt / (Tf + dt)) if dt else (-1 / Tf, 1 / Tf)
-        high_gain = 1 / (Tf + dt)
-
-        def realise(Kp: Array, Ki: Array, Kd: Array) -> Array:
-            poles, inputs, outputs = [], [], []
-            for gain, (rows, columns), a, b in zip(
-                (Ki, -high_gain * Kd), sides, (bool(dt), pole), (dt or 1, lag), strict=True
-            ):
-                if rows.sum() < columns.sum():
-                    inputs.append(b * gain[rows] / units.controls[rows, None])
-                    outputs.append(np.diag(units.controls)[:, rows])
-                else:
-                    speed = rate if gain is Ki else 1.0
-                    inputs.append(b * speed * np.diag(1 / units.measurements)[columns])
-                    outputs.append((gain * units.measurements / speed)[:, columns])
-                poles += [float(a)] * len(inputs[-1])
-            return np.block([[np.diag(poles), np.vstack(inputs)], [np.hstack(outputs), Kp + high_gain * Kd]])
-
-        zero = realise(*np.zeros(pattern.shape))
-        directions = np.array([realise(*e.reshape(pattern.shape)) - zero for e in np.eye(free.size)[free.ravel()]])
-        sizes = sizes * np.array([1, rate, 1 / rate])[:, None, None]
-        order = len(zero) - len(units.controls)
-        offset, own = realise(*np.nan_to_num(pattern)), PID(Tf, *pattern)
-        return _PIDMap.of(order, offset, directions, limit[free], sizes[free], pid=own, default_filter=self.Tf is None)
+        sizes = _sizes(units, dt)
+        Tf = 1 / min(FILTER_SPEED * units.rate / (dt or 1), fastest / 2) if self.Tf is None else float(self.Tf)
+        pattern, limit = limited(self._matrices(sizes.shape[1:]), gain_bound)
+        free = np.isnan(pattern)
+        cases = [
+            np.nan_to_num(pattern),
+            np.zeros(free.shape),
+            *np.eye(free.size)[free.ravel()].reshape(-1, *free.shape),
+        ]
+        offset, zero, *each = (_realisation(rationals(gains), pattern != 0, Tf, dt, units) for gains in cases)
+        directions, order = np.array(each) - zero, len(zero) - len(units.controls)
+        own = {"pid": PID(Tf, *pattern), "default_filter": self.Tf is None, "unrounded": (offset, directions)}
+        return _PIDMap.of(order, offset.astype(float), directions.astype(float), limit[free], sizes[free], **own)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _PIDMap(Controller):
     pid: PID
     default_filter: bool
+    unrounded: tuple[Array, Array]
 
     has_free_states = False
     richer = "a general controller in place of the PID"
+
+    def sizes(self, units: Units, dt: float) -> Array:
+        return _sizes(units, dt)[np.isnan(self.pid._stacked())]
 
     @property
     def names(self) -> list[str]:
         free = np.isnan(self.pid._stacked())
         return [f"K{'pid'[term]}" + f"[{i}, {j}]" * (free[0].size > 1) for term, i, j in np.argwhere(free)]
 
-    def caveat(self) -> tuple[str, str] | None:
-        """A PID whose Ki loses rank has fewer states, and Tf may be ours."""
-        assumed = [f"Tf={self.pid.Tf:.4g}"] if self.default_filter and np.any(self.pid.Kd) else []
-        assumed += ["its integrators"] if np.any(self.pid.Ki) else []
-        remedy = "Try another Tf, fewer entries in Ki, PID(Ki=0), or a general order."
-        return (f"the PID has {' and '.join(assumed)}", remedy) if assumed else None
+    def exact(self) -> tuple[Array, Array]:
+        return self.unrounded
+
+    def simpler(self) -> list[Structure]:
+        """Return the PIDs without the terms that can vanish, which have fewer states."""
+        terms = [name for name in ("Kd", "Ki") if _can_vanish(getattr(self.pid, name))]
+        dropped = [chosen for count in (2, 1) for chosen in itertools.combinations(terms, count)]
+        return [replace(self.pid, **dict.fromkeys(chosen, 0.0)) for chosen in dropped]
+
+    def caveat(self, allowed: Callable[[Array], bool]) -> Caveat | None:
+        """A term that loses rank has fewer states, which matters unless their poles are allowed. And Tf may be ours."""
+        assumed, settled = [], True
+        if self.default_filter and np.any(self.pid.Kd):
+            assumed, settled = [f"Tf={self.pid.Tf:.4g}"], False
+        poles = np.diag(self.offset)[: self.order]
+        for name, gain, pole in (
+            ("integrator", self.pid.Ki, poles[:1]),
+            ("derivative filter", self.pid.Kd, poles[-1:]),
+        ):
+            states = min((np.asarray(gain) != 0).any(axis=axis).sum() for axis in (0, 1))
+            if states and (states > 1 or _can_vanish(gain)) and not allowed(pole):
+                assumed, settled = [*assumed, f"its {name}{'s' * bool(states > 1)}"], settled and states == 1
+        remedy = "Try another Tf, fewer entries in Ki and Kd, or a general order."
+        return Caveat(f"the PID has {' and '.join(assumed)}", remedy, settled) if assumed else None
 
     def require_stable_states(self) -> None:
         if np.any(self.pid.Ki):
             raise ValueError("StableController cannot hold for a PID, whose integrator is not stable; use PID(Ki=0)")
 
     def admits(self, K: Array, tuned: Structure | None) -> bool:
-        """K may be in other state coordinates."""
-        if K.shape != self.offset.shape or not isinstance(tuned, PID):
+        """K may be in other state coordinates, and lack the states of a term that is zero."""
+        order = len(K) - len(self.offset) + self.order
+        if not 0 <= order == K.shape[1] - self.offset.shape[1] + self.order <= self.order or not isinstance(tuned, PID):
             return False
         given, pattern = tuned._stacked(), self.pid._stacked()
         own = self.offset + np.tensordot(given[np.isnan(pattern)], self.directions, 1)
-        k, points = self.order, 2j * 100.0 ** np.arange(-2, 3)[:, None, None]
-        one, other = (
-            M[k:, k:] + M[k:, :k] @ np.linalg.inv(points * np.eye(k) - M[:k, :k]) @ M[:k, k:] for M in (K, own)
-        )
+        one, other = (transfer(M, k, 2j * 100.0 ** np.arange(-2, 3)) for M, k in ((K, order), (own, self.order)))
         return np.allclose(one, other, rtol=1e-6, atol=0) and self._fits(given, pattern)
 
     def tuned(self, theta: Array) -> PID:
@@ -141,4 +149,45 @@ class _PIDMap(Controller):
         if not isinstance(tuned, PID):
             return None
         free = np.isnan(self.pid._stacked())
-        return self._nearest(np.nan_to_num(tuned._matrices(free.shape[1:])[free]))
+        return self.nearest(np.nan_to_num(tuned._matrices(free.shape[1:])[free]))
+
+
+def _sizes(units: Units, dt: float) -> Array:
+    rate = units.rate / (dt or 1)
+    return cast(Array, entry_sizes(units, 0) * np.array([1, rate, 1 / rate])[:, None, None])
+
+
+def _realisation(gains: Array, used: Array, filter_time: float, sample_time: float, units: Units) -> Array:
+    """Return K in rational numbers, for stacked gains of which only those marked as used can be nonzero.
+
+    An integrator that no gain reads, or that repeats another, would be a fixed mode on the stability boundary.
+    So each term gets states on whichever side of it has fewer signals in use.
+    """
+    (Kp, Ki, Kd), Tf, dt, rate = (
+        gains,
+        rational(filter_time),
+        rational(sample_time),
+        rational(units.rate / (sample_time or 1)),
+    )
+    controls, measurements = rationals(units.controls), rationals(units.measurements)
+    integral = Ki, used[1], int(bool(dt)), dt or 1, rate
+    derivative = -Kd / (Tf + dt), used[2], *((Tf / (Tf + dt), dt / (Tf + dt)) if dt else (-1 / Tf, 1 / Tf)), 1
+    poles, inputs, outputs = [], [], []
+    for gain, entries, pole, drive, speed in (integral, derivative):
+        rows, columns = entries.any(axis=1), entries.any(axis=0)
+        if rows.sum() < columns.sum():
+            inputs.append(gain[rows] * drive / controls[rows, None])
+            outputs.append(np.diag(controls)[:, rows])
+        else:
+            inputs.append(np.diag(1 / measurements)[columns] * drive * speed)
+            outputs.append((gain * measurements / speed)[:, columns])
+        poles += [pole] * len(inputs[-1])
+    return rationals(
+        np.block(
+            [[np.diag(np.array(poles, dtype=object)), np.vstack(inputs)], [np.hstack(outputs), Kp + Kd / (Tf + dt)]]
+        )
+    )
+
+
+def _can_vanish(pattern: ArrayLike) -> bool:
+    return bool(np.any(pattern) and not np.nan_to_num(pattern).any())

@@ -1,0 +1,184 @@
+"""All the peaks of a closed loop's frequency response, by a sweep in diagonal form, and their gradients in K."""
+
+from __future__ import annotations
+
+import math
+from typing import cast
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .._base import EPSILON, Array
+from ..plant.loop import Loop
+from .spectrum import right_modes
+
+# The diagonal form is used unless cancellation between its modes could cost this share of the norm.
+MODAL_ERROR = 1e-8
+# The sweep has this many points a decade, and reaches that many decades beyond the poles.
+POINTS_PER_DECADE, REACH = 7, 0.7
+# It also has points at these multiples of a resonance's width from its centre.
+AROUND = np.array([-1.3, -0.5, 0.0, 0.5, 1.3])
+# A frequency this many times the fastest pole's speed stands for infinity.
+INFINITE = 1e8
+# Peaks under this share of the norm are ignored, and so are any beyond the highest few.
+LOWEST_PEAK, MOST_PEAKS = 0.03, 12
+# A peak or a lesser singular value is a rival of the norm from this share of it on. Only rivals are located finely.
+RIVAL = 0.7
+# A peak is located once its three samples agree to this share; a parabola through them then squares the error.
+SETTLED, MOST_ZOOMS = 1e-3, 6
+# With more signals than this on both sides, the sweep takes that many steps of the power method at each frequency.
+MOST_EXACT_SIGNALS, POWER_STEPS = 14, 12
+# A sweep is split so that no array has more entries than this.
+MOST_ENTRIES = 2**20
+
+Sample = tuple[float, float]  # the square of a frequency, and the inverse square of the gain there
+
+
+class Response:
+    """The response of a closed loop. In discrete time the frequency w stands for z = (1 + jw) / (1 - jw)."""
+
+    def __init__(self, closed: Loop) -> None:
+        self.closed, (self.poles, self._vectors) = closed, right_modes(closed.A)
+        self.continuous_poles = (self.poles - 1) / (self.poles + 1) if closed.discrete else self.poles
+        self._modal = False
+
+    def peaks(self, hints: tuple[float, ...] = (), ceiling: float = math.inf) -> Array | None:
+        """Return the frequencies of a stable loop's local maxima; None once the norm is known to pass `ceiling`."""
+        grid = self._grid(hints)
+        squares = self._first_sweep(grid)
+        top = squares.max()
+        if not top <= ceiling * abs(ceiling):
+            return None
+        if not top:
+            return grid[:1]
+        x, y = (grid * grid).tolist(), (top / (squares + EPSILON**2 * top)).tolist()
+        inner = [i for i in range(1, len(x) - 1) if y[i - 1] > y[i] <= y[i + 1] and y[i] < LOWEST_PEAK**-2]
+        found = [x[i] for i in (0, -1) if y[i] < RIVAL**-2]
+        brackets = [
+            list(zip(x[i - 1 : i + 2], y[i - 1 : i + 2], strict=True))
+            for i in sorted(inner, key=y.__getitem__)[:MOST_PEAKS]
+        ]
+        for _ in range(MOST_ZOOMS):
+            plans = [(bracket, _next_samples(*bracket)) for bracket in brackets]
+            found += [points[0] for _, points in plans if len(points) == 1]
+            if not (plans := [plan for plan in plans if len(plan[1]) > 1]):
+                return np.sqrt(found)
+            squares = self._squares(np.sqrt([points for _, points in plans]).ravel())
+            values = (top / (squares + EPSILON**2 * top)).reshape(-1, 3).tolist()
+            brackets = [
+                _narrowed([*old, *zip(points, new, strict=True)])
+                for (old, points), new in zip(plans, values, strict=True)
+            ]
+        return np.sqrt(found + [bracket[1][0] for bracket in brackets])
+
+    def singular_values(self, frequencies: Array) -> tuple[Array, Array, Array, Array]:
+        """Return each frequency's top singular value and its rivals: value, gradient, frequency, rank."""
+        loop = self.closed
+        if self._modal:
+            resolvents = 1 / (self._points(frequencies)[:, None, None] - self.poles)
+            seen, measured = resolvents * self._C1, (resolvents * loop.C.dot(self._vectors)) @ self._B1
+            T, acting = seen @ self._B1, seen @ self._B
+        else:
+            nw, driven = loop.B1.shape[1], self._solved(frequencies, np.concatenate((loop.B1, loop.B), axis=1))
+            T, acting, measured = loop.C1 @ driven[..., :nw], loop.C1 @ driven[..., nw:], loop.C @ driven[..., :nw]
+        U, values, V = np.linalg.svd(T + loop.D11, full_matrices=False)
+        left, right = U.conj().mT @ (acting + loop.D12), V.conj() @ (measured + loop.D21).mT
+        kept = values >= RIVAL * values.max()
+        kept[:, 0] = True
+        at, rank = kept.nonzero()
+        gradients = (left[at, rank, :, None] * right[at, rank, None]).real.reshape(len(at), -1)
+        return values[at, rank], gradients, frequencies[at], rank
+
+    def _grid(self, hints: tuple[float, ...]) -> Array:
+        s = self.continuous_poles
+        speeds, sharp = np.abs(s).tolist(), s[s.imag > -s.real]
+        low, high = math.log10(min(speeds)) - REACH, math.log10(max(speeds)) + REACH
+        decades = 10 ** (
+            np.arange(math.floor(POINTS_PER_DECADE * low), POINTS_PER_DECADE * high + 1) / POINTS_PER_DECADE
+        )
+        around = np.abs(sharp.imag[:, None] + sharp.real[:, None] * AROUND).ravel()
+        grid = np.concatenate(((0.0, INFINITE * max(speeds), *hints), decades, around))
+        grid.sort()
+        return grid[np.concatenate(((True,), grid[1:] - grid[:-1] > 1e3 * EPSILON * grid[1:]))]
+
+    def _first_sweep(self, grid: Array) -> Array:
+        """Sweep in diagonal form, and again on the matrices themselves if that form cannot be trusted."""
+        loop, nw = self.closed, self.closed.B1.shape[1]
+        *_, inputs, singular = lapack.zgesv(self._vectors, np.concatenate((loop.B1, loop.B), axis=1))
+        self._B1, self._B, self._C1 = inputs[:, :nw], inputs[:, nw:], loop.C1.dot(self._vectors)
+        distances = 1 - np.abs(self.poles) if loop.discrete else -self.poles.real
+        terms = (np.abs(self._C1).max(axis=0) * np.abs(self._B1).max(axis=1)).dot(1 / distances)
+        self._modal = not singular and terms < EPSILON**-4
+        if self._modal:
+            squares = self._squares(grid)
+            if EPSILON * terms <= MODAL_ERROR * math.sqrt(squares.max()):
+                return squares
+        self._modal = False
+        return self._squares(grid)
+
+    def _points(self, frequencies: Array) -> Array:
+        s = 1j * frequencies
+        return (1 + s) / (1 - s) if self.closed.discrete else s
+
+    def _solved(self, frequencies: Array, right: Array) -> Array:
+        pencils = self._points(frequencies)[:, None, None] * np.eye(len(self.poles)) - self.closed.A
+        return np.linalg.solve(pencils, right[None])
+
+    def _squares(self, frequencies: Array) -> Array:
+        loop, n = self.closed, len(self.poles)
+        if self._modal and min(loop.D11.shape) > MOST_EXACT_SIGNALS:
+            return self._iterated_squares(frequencies)
+        if len(frequencies) > 1 and len(frequencies) * n * (max(loop.D11.shape) if self._modal else n) > MOST_ENTRIES:
+            return np.concatenate([self._squares(half) for half in np.array_split(frequencies, 2)])
+        if not self._modal:
+            return largest_squares(loop.C1 @ self._solved(frequencies, loop.B1) + loop.D11)
+        seen = 1 / (self._points(frequencies)[:, None, None] - self.poles) * self._C1
+        return largest_squares(seen.reshape(-1, n).dot(self._B1).reshape(-1, *loop.D11.shape) + loop.D11)
+
+    def _iterated_squares(self, frequencies: Array) -> Array:
+        """Estimate the squares by the power method, at all the frequencies at once: enough to locate the peaks."""
+        resolvents, D = 1 / (self._points(frequencies)[:, None] - self.poles), self.closed.D11
+        w = np.tile(np.random.default_rng(0).standard_normal(D.shape[1]), (len(frequencies), 1))
+        for _ in range(POWER_STEPS):
+            z = ((w @ self._B1.T * resolvents) @ self._C1.T + w @ D.T).conj()
+            w = ((z @ self._C1 * resolvents) @ self._B1 + z @ D).conj()
+            squares = np.linalg.norm(w, axis=1)
+            w /= squares[:, None] + np.finfo(float).tiny
+        return cast(Array, squares)
+
+
+def _next_samples(left: Sample, middle: Sample, right: Sample) -> list[float]:
+    """Return three places around the vertex of the samples' parabola, which fits a resonance; or the final one."""
+    (a, ya), (b, yb), (c, yc) = left, middle, right
+    c = min(c, 100 * b)  # the last point stands for infinity
+    down, up = (yb - ya) / (b - a), (yc - yb) / (c - b)
+    curvature, spread = (up - down) / (c - a), max(ya, yc) / yb - 1
+    if not curvature > 0 or yb > RIVAL**-4:
+        return [b]
+    vertex = (a + b) / 2 - down / (2 * curvature)
+    room = min(vertex - a, c - vertex)
+    if spread < SETTLED or not room > 0:
+        return [vertex if room > 0 else b]
+    half = max(math.sqrt(SETTLED / 10 * yb / curvature), abs(vertex - b) / 4, room / 8 * (spread > 0.05))
+    half = min(half, room / 2)
+    return [vertex - half, vertex, vertex + half]
+
+
+def _narrowed(samples: list[Sample]) -> list[Sample]:
+    samples = sorted(dict(samples).items())
+    best = min(range(1, len(samples) - 1), key=lambda i: samples[i][1])
+    return samples[best - 1 : best + 2]
+
+
+def largest_squares(matrices: Array) -> Array:
+    """Return the square of the 2-norm of each matrix in a stack."""
+    rows, columns = matrices.shape[1:]
+    if min(rows, columns) == 1:
+        flat = matrices.reshape(len(matrices), -1).view(float)
+        return cast(Array, np.einsum("ij,ij->i", flat, flat))
+    adjoints = matrices.conj().mT
+    gram = matrices @ adjoints if rows < columns else adjoints @ matrices
+    if min(rows, columns) == 2:
+        first, second = gram[:, 0, 0].real / 2, gram[:, 1, 1].real / 2
+        return cast(Array, first + second + np.hypot(first - second, np.abs(gram[:, 0, 1])))
+    return np.linalg.eigvalsh(gram)[:, -1]

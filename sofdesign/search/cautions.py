@@ -1,0 +1,54 @@
+"""What a user should know about a gain beyond its value."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._base import Array
+from ..analysis.region import stability_edge
+from ..analysis.spectrum import eigenvalues
+from ..goals.poles import PoleExcess
+from ..proofs.impossibility import pole_text
+from .task import Task
+
+# A gain is fragile if changing each parameter by the first share destabilises the loop, or costs the second.
+DISTURBANCE, FRAGILE_COST = 1e-3, 0.1
+DISTURBANCES = 4
+# A stability margin is tiny below this share of the speed at which the loop acts, or of the pole's own.
+TINY_MARGIN = 1e-5
+
+
+def cautions(task: Task, theta: Array) -> Iterator[str]:
+    controller, edge = task.controller, stability_edge(bool(task.dt))
+    loops = [term.measure.loop for term in task.stages[0].terms if isinstance(term.measure, PoleExcess)]
+
+    def poles(K: Array) -> Array:
+        return np.concatenate([eigenvalues(loop.closed(K).A) for loop in loops])
+
+    own = poles(K := controller.loop_gain(theta))
+    margins = -edge.excess(own)
+    if (
+        tiny := margins
+        < TINY_MARGIN * np.maximum(min(units.rate for units in task.scales), np.abs(own - bool(task.dt)))
+    ).any():
+        yield f"The stability margin is tiny: there is a pole at {pole_text(own[tiny][margins[tiny].argmin()])}."
+    if not controller.size:
+        return
+    last, parameters = task.stages[-1], controller.coordinates(controller.gain(theta))
+    signs = np.random.default_rng(0).choice([-1, 1], (DISTURBANCES // 2, len(parameters)))
+    gains = [
+        controller.loop_gain(controller.theta_of(parameters * (1 + DISTURBANCE * each))) for each in (*signs, *-signs)
+    ]
+    fragile = f"The gain is fragile: a change of {100 * DISTURBANCE:g} % in its entries can"
+    try:
+        stable = all(edge.excess(poles(gain)).max() < 0 for gain in gains)
+    except np.linalg.LinAlgError:
+        stable = False
+    if not stable:
+        yield f"{fragile} destabilise the loop."
+    elif task.optimises:
+        value = last.unlimited_value(K)
+        if (worst := max(map(last.unlimited_value, gains))) - value > FRAGILE_COST * abs(value - last.origin):
+            yield f"{fragile} take the objective to {worst:.3g}."

@@ -1,0 +1,67 @@
+"""What each start does, by its number."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from .._base import Array
+from ..analysis.riccati import MOST_RICCATI_STATES
+from .direct import Descent
+from .task import Task
+
+
+@dataclass(frozen=True)
+class Strategy:
+    """The user's choices that decide what each start does."""
+
+    method: str
+    formulation: str
+    seed: int
+    initial: Array | None
+    enough: float = -math.inf  # an objective so near its lower bound that a start may end there
+
+
+class Recipe(NamedTuple):
+    """Where a start begins, and the rough descent that prepares it."""
+
+    origin: Literal["given", "zero", "riccati", "softer riccati", "random", "leader"]
+    prepare: Callable[[Descent, Array], Array] | None = None
+
+
+GIVEN = Recipe("given")
+ZERO = Recipe("zero", Descent.through_surrogate)
+RICCATI = Recipe("riccati")
+SOFTER_RICCATI = Recipe("softer riccati")
+RANDOM = Recipe("random")
+THROUGH_SURROGATE = Recipe("random", Descent.through_surrogate)
+THROUGH_SMALL_GAINS = Recipe("random", Descent.through_small_gains)
+NEAR_LEADER = Recipe("leader")
+
+# Each table holds the first starts, and those that are then taken in turn.
+ON_NORMS = (
+    (RICCATI, RANDOM, THROUGH_SMALL_GAINS, RANDOM, NEAR_LEADER, ZERO, SOFTER_RICCATI, NEAR_LEADER),
+    (RANDOM, THROUGH_SMALL_GAINS, NEAR_LEADER, THROUGH_SURROGATE, SOFTER_RICCATI, NEAR_LEADER),
+)
+ON_POLES = ((ZERO,), (RANDOM, NEAR_LEADER, SOFTER_RICCATI, NEAR_LEADER, RANDOM, NEAR_LEADER))
+# Only method="auto" uses Riccati designs.
+WITHOUT_RICCATI = ((ZERO,), (NEAR_LEADER, THROUGH_SMALL_GAINS, NEAR_LEADER, THROUGH_SURROGATE, RANDOM))
+# The formulation that lifting prefers, and whether its rounds on poles may run the whole penalty loop.
+LIFTING = (("lyapunov", False), ("hermite", True), ("lyapunov", True))
+
+
+def recipe(task: Task, strategy: Strategy, index: int) -> Recipe:
+    first: tuple[Recipe, ...]
+    cycle: tuple[Recipe, ...]
+    if strategy.method != "auto" or len(task.loop.A) - task.controller.order > MOST_RICCATI_STATES:
+        first, cycle = WITHOUT_RICCATI
+    else:
+        first, cycle = ON_NORMS if task.has_channel else ON_POLES
+    opening = first if strategy.initial is None else (GIVEN, *first)
+    return opening[index] if index < len(opening) else cycle[(index - len(opening)) % len(cycle)]
+
+
+def lifting_recipe(index: int) -> tuple[str, bool]:
+    return LIFTING[index % len(LIFTING)]
