@@ -36,6 +36,7 @@ SMALLEST_CELL = 1e-13
 WORST_CONDITION = 1e8
 # The test against rounding costs a factorisation, and is made for at most this many poles, the least stable first.
 MOST_DOUBTFUL = 8
+INVERSE_ITERATIONS = 12
 
 Cell = tuple[complex, complex]  # the lower left and upper right corners
 
@@ -79,14 +80,18 @@ def clear_of_boundary(plant: Plant, K: Array, poles: Array, doubt: float) -> boo
     upper = poles[poles.imag >= 0]
     upper, size = upper[np.argsort(-edge.excess(upper))], loop.terms(np.ones(loop.A.shape[0])).max()
     margins, x = -edge.excess(upper), np.random.default_rng(0).standard_normal(loop.A.shape[0])
-    for pole, margin in itertools.islice(zip(upper, margins, strict=True), MOST_DOUBTFUL):
-        if margin > WORST_CONDITION * doubt * size:
+    tested: list[complex] = []
+    for pole, margin in zip(upper, margins, strict=True):
+        if margin > WORST_CONDITION * doubt * size or len(tested) == MOST_DOUBTFUL:
             break
+        if any(abs(pole - other) <= margin for other in tested):  # that test covered this part of the boundary
+            continue
+        tested.append(pole)
         mirror = complex(pole + 2 * margin * (np.exp(1j * np.angle(pole)) if plant.dt else 1))
         mirror = mirror if pole.imag else complex(mirror.real)
         try:
             solve, right = loop.resolvent(mirror), x
-            for _ in range(3):
+            for _ in range(INVERSE_ITERATIONS):
                 right = solve(right)
                 right /= np.linalg.norm(right)
         except np.linalg.LinAlgError:

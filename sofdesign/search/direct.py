@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,10 +30,10 @@ MARGIN_WORK = 3000
 NARROWING, SHARP = 30.0, 30.0
 # Added to the scaled sensitivity metric, which is singular along changes of the controller's own coordinates.
 DAMPING = 1e-8
-# The fading penalty on the gain, as shares of the objective.
-FADING_PENALTY = (0.5, 0.05)
 # The descents that only prepare a start are this rough, and that many iterates of a surrogate's are tried.
 ROUGH_TOLERANCE, SURROGATE_SAMPLES = 1e-2, 6
+# A surrogate that has fallen to this share of its first value is heading for zero, and has done its job.
+SURROGATE_FALL = 1e-6
 # Hard limits enter as an exact penalty. Its weight starts here, and grows by that factor while they are broken.
 FIRST_PENALTY, PENALTY_GROWTH, LARGEST_PENALTY = 2.0, 10.0, 1e5
 # The penalty starts this many units inside a limit, so that the iterates around its kink are feasible.
@@ -42,8 +42,8 @@ INSET = 1e-6
 LAST_WIDTH = 1e-13
 # Multiplying the gain by e must gain this many tolerances, or a flat valley would lead to infinite gain.
 GAIN_PRICE = 10.0
-# The price is a share of the value, and is set again once the value has fallen this many times.
-REPRICE = 5.0
+# The prices, as shares of the value, that a start through small gains pays first.
+FADING_PRICES = (0.3, 0.03)
 # A run that a pole has stopped goes on with the poles this many tolerances of the typical speed inside.
 POLE_ROOM = 50.0
 # On a smoothed stage, the true value is taken of every this many iterates.
@@ -74,6 +74,7 @@ class Descent:
         self.bound = np.minimum(task.controller.bound, radius)
         self.penalty, self.miss, self.rival = FIRST_PENALTY, 0.0, rival
         self.spread: Array | None = None
+        self.rejected: Array | None = None  # the last point that the latest run turned down
         self.spare = max(MARGIN_WORK // task.states, WINDOW)
 
     def done(self) -> bool:
@@ -106,15 +107,12 @@ class Descent:
 
     def _along_boundary(self) -> None:
         """Go on from a run that a pole has stopped: a norm gives no warning of one that w or z hardly touches."""
-        theta, room = self.trail.best.theta, POLE_ROOM * self.tolerance * self.task.rate
-        if self.stage.needs_smoothing or self.done():
+        theta, rejected, room = self.trail.best.theta, self.rejected, POLE_ROOM * self.tolerance * self.task.rate
+        if rejected is None or self.stage.needs_smoothing or self.done():
             return
-        near = [
-            term.measure
-            for term in self.task.stages[0].terms
-            if term.measure.quick_value(self._gain(theta)) > -room / 10
-        ]
-        if near:
+        measures = [term.measure for term in self.task.stages[0].terms]
+        crossed = [each for each in measures if each.quick_value(self._gain(rejected)) > -self.task.margin]
+        if near := [each for each in crossed if each.quick_value(self._gain(theta)) > -room / 10]:
             guards = tuple(Limit(measure, -room, self.task.rate) for measure in near)
             self._run(replace(self.stage, limits=self.stage.limits + guards), theta)
 
@@ -130,24 +128,18 @@ class Descent:
         if len(terms) < len(self.stage.terms) or self.stage.limits:
             return theta
         smooth = Stage("objective", tuple(terms))
-        trail = Trail([Point(theta, 0, smooth.quick_value(self._gain(theta)), "direct")])
+        first = smooth.quick_value(self._gain(theta))
+        trail = Trail([Point(theta, 0, first, "direct")], enough=SURROGATE_FALL * first)
         Descent(smooth, self.task, trail, self.deadline, ROUGH_TOLERANCE)._run(smooth, theta)
         for point in trail.points[: 0 : -max(1, len(trail.points) // SURROGATE_SAMPLES)]:
-            self.trail.offer(point.theta, self.stage.quick_value(self._gain(point.theta)), "direct")
+            self._offer(point.theta)
         return self.trail.best.theta
 
     def through_small_gains(self, theta: Array) -> Array:
-        """Descend under a fading penalty on the gain, which keeps a norm out of its flat valleys at high gain."""
-        for share in FADING_PENALTY if any(term.measure.surrogate() for term in self.stage.terms) else ():
-            K = self._gain(theta)
-            value, size = self.stage.quick_value(K), float(np.linalg.norm(K))
-            if not (0 < value < math.inf and size):
-                break
-            stage = replace(self.stage, gain_penalty=self.stage.gain_penalty + share * value / size)
-            trail = Trail([Point(theta, 0, stage.quick_value(K), "direct")])
-            Descent(stage, self.task, trail, self.deadline, ROUGH_TOLERANCE)._feasible_run(stage, theta)
-            theta = trail.best.theta
-            self.trail.offer(theta, self.stage.quick_value(self._gain(theta)), "direct")
+        """Descend at a high price of gain first, which keeps a norm out of its flat valleys at high gain."""
+        if any(term.measure.surrogate() for term in self.stage.terms):
+            for price in FADING_PRICES:
+                theta = self._feasible_run(replace(self.stage, gain_price=price), theta)
         return theta
 
     def _gain(self, theta: Array) -> Array:
@@ -181,46 +173,45 @@ class Descent:
     def _run(self, stage: Stage, theta: Array) -> Array:
         box = _Box(self.bound, np.sqrt(1 + theta**2))
         basis = self.task.controller.basis.reshape(len(theta), -1)
-        share = GAIN_PRICE * self.tolerance * (stage.name == "objective")
-        price = share * abs(stage.unlimited_value(self._gain(theta)) - stage.origin)
+        price = _Price(stage.gain_price or GAIN_PRICE * self.tolerance * (stage.name == "objective"), stage.origin)
         weight = self.penalty * (abs(self.trail.best.value) + self.task.rate * stage.poles_only)
+        self.rejected, rough = None, stage.gain_price / GAIN_PRICE
 
-        def cost(point: Array) -> float:
-            return price * math.log1p(point.dot(point)) / 2
+        def negligible(value: float, *, racing: bool = False) -> float:
+            return max(self._negligible(value, racing=racing), rough * abs(value))
 
         def objective(x: Array, ceiling: float) -> Branches | None:
             point, slopes = box.point(x)
-            if not (np.abs(point) < self.task.reach).all():
+            allowed = (np.abs(point) < self.task.reach).all()
+            found = self._penalised(stage, point, price.removed(ceiling, point), weight) if allowed else None
+            if found is None:
+                self.rejected = point
                 return None
-            extra, slope = cost(point), point * (price / (1 + point.dot(point)))
-            found = self._penalised(stage, point, ceiling - extra, weight)
-            return found and Branches(
-                found.values + extra, (found.gradients.dot(basis.T) + slope) * slopes, found.keys, found.top + extra
-            )
+            values, gradients, keys, top = price.added(found._replace(gradients=found.gradients.dot(basis.T)), point)
+            return Branches(values, gradients * slopes, keys, top)
 
         values: list[float] = []
-        root, noise = self._shape(stage, theta, box.scale), partial(self._negligible, racing=False)
-        for x, priced in bfgs(objective, box.coordinates(theta), root, noise, self.done):
+        root = self._shape(stage, theta, box.scale)
+        for x, value in bfgs(objective, box.coordinates(theta), root, negligible, self.done):
             theta = box.point(x)[0]
-            value = priced - cost(theta)
-            if values and stage is not self.stage:
-                if len(values) % OFFER_EVERY == 0:
-                    self.trail.offer(theta, self.stage.quick_value(self._gain(theta)), "direct")
-            elif values and not stage.limits:
-                self.trail.offer(theta, value, "direct")
-            if values and price > REPRICE * share * abs(value - stage.origin):
-                return self._run(stage, theta)
-            values.append(priced)
+            if values and stage is self.stage and not stage.limits:
+                self.trail.offer(theta, price.removed(value, theta), "direct")
+            elif values and stage is not self.stage and not len(values) % OFFER_EVERY:
+                self._offer(theta)
+            values.append(value)
             self.spare -= self._inside()
             window = WINDOW + (0 if self._inside() else WINDOW_PER_PARAMETER * len(theta))
-            stalled = len(values) > window and values[-window] - priced <= self._negligible(value)
+            stalled = len(values) > window and values[-window] - value <= negligible(value, racing=True)
             if stalled or len(values) > self.iterations:
                 break
         if stage is not self.stage and len(values) > 1:
-            self.trail.offer(theta, self.stage.quick_value(self._gain(theta)), "direct")
+            self._offer(theta)
         misses = [limit.misses(self._gain(theta)) for limit in stage.limits]
         self.miss = max([math.inf if miss is None else miss.top for miss in misses], default=0.0)
         return theta
+
+    def _offer(self, theta: Array) -> None:
+        self.trail.offer(theta, self.stage.quick_value(self._gain(theta)), "direct")
 
     def _shape(self, stage: Stage, theta: Array, scale: Array) -> Array:
         """Return a square root of the first guess at the inverse Hessian, up to a factor."""
@@ -251,6 +242,27 @@ class Descent:
         if worst.top <= 0 and stage is self.stage:
             self.trail.offer(theta, plain.top, "direct")
         return plain.plus(Branches.joined([worst.affine(weight, weight * INSET), Branches.single(0.0, 0 * K)]))
+
+
+class _Price(NamedTuple):
+    """Worsens a value, relative to its distance from `origin`, by `share` for each factor e in the size of theta."""
+
+    share: float
+    origin: float
+
+    def added(self, found: Branches, theta: Array) -> Branches:
+        if not self.share:
+            return found
+        share, size = math.copysign(self.share, found.top - self.origin), 1 + theta.dot(theta)
+        values, factor = found.values - self.origin, size ** (share / 2)
+        gradients = factor * (found.gradients + values[:, None] * (theta * (share / size)))
+        return Branches(
+            self.origin + factor * values, gradients, found.keys, self.origin + factor * (found.top - self.origin)
+        )
+
+    def removed(self, value: float, theta: Array) -> float:
+        share = math.copysign(self.share, value - self.origin)
+        return float(self.origin + (value - self.origin) / (1 + theta.dot(theta)) ** (share / 2)) if share else value
 
 
 class _Box:

@@ -1,13 +1,11 @@
 """Trade a sliver of the objective for a much smaller gain, where the optimum is flat or at infinite gain."""
 
 import math
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from .._base import Deadline
-from ..plant.structures.states import in_modes
 from .direct import Descent
 from .stage import Point, Trail
 from .task import Task
@@ -20,8 +18,6 @@ MODERATE = 10.0
 SHRINK = 4.0
 # A parameter this large, in natural units, suggests that the optimum is at infinite gain.
 HUGE = 1e4
-# The share of the value that a change of the controller's coordinates may cost, through rounding.
-REALISATION_COST = 1e-4
 
 
 def moderate(task: Task, trail: Trail, ceiling: float, deadline: Deadline, *, descend: bool) -> tuple[Trail, str]:
@@ -70,18 +66,3 @@ def _shrunk(task: Task, point: Point, allowed: float, deadline: Deadline, descen
     found = trail.best
     careful = stage.value(task.controller.loop_gain(found.theta)) if found.value <= allowed else math.inf
     return replace(found, value=careful, checked=True) if careful <= allowed else None
-
-
-def realised(task: Task, trail: Trail) -> Trail:
-    """Put a dynamic controller's states in modal form, if any coordinates will do and its value survives."""
-    controller, best = task.controller, trail.best
-    if not (controller.order and task.any_states) or best.method == "initial":
-        return trail
-    with suppress(np.linalg.LinAlgError):
-        theta = controller.theta(in_modes(controller.gain(best.theta), task.scales[0]))
-        point, stage = task.point(theta), task.stages[best.stage]
-        if point.stage == best.stage and point.value <= min(
-            best.value + REALISATION_COST * abs(best.value), stage.passing
-        ):
-            return replace(trail, points=[*trail.points[:-1], replace(best, theta=theta, value=point.value)])
-    return trail

@@ -33,7 +33,8 @@ class Recipe(NamedTuple):
 
 GIVEN = Recipe("given")
 ZERO = Recipe("zero", Descent.through_surrogate)
-RICCATI = Recipe("riccati")
+RICCATI = Recipe("riccati", Descent.through_small_gains)
+WHOLE_RICCATI = Recipe("riccati")  # a dynamic controller is near its optimum already
 SOFTER_RICCATI = Recipe("softer riccati")
 RANDOM = Recipe("random")
 THROUGH_SURROGATE = Recipe("random", Descent.through_surrogate)
@@ -59,6 +60,8 @@ def recipe(task: Task, strategy: Strategy, index: int) -> Recipe:
         first, cycle = WITHOUT_RICCATI
     else:
         first, cycle = ON_NORMS if task.has_channel else ON_POLES
+        if first[0] is RICCATI and task.controller.order and task.controller.has_free_states:
+            first = (WHOLE_RICCATI, *first[1:])
     opening = first if strategy.initial is None else (GIVEN, *first)
     return opening[index] if index < len(opening) else cycle[(index - len(opening)) % len(cycle)]
 

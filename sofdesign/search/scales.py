@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from contextlib import suppress
+from typing import cast
 
 import numpy as np
 import scipy
@@ -101,16 +102,27 @@ def _designed_rates(request: Request, rate: float) -> list[float]:
         loop = loop.scaled(units.states).in_signals(units.controls, units.measurements)
         for side in (loop, loop.dual()):
             with suppress(np.linalg.LinAlgError):
-                placed = eigenvalues(side.A + side.B @ state_feedback(side))
-                speeds.append(np.abs(placed - loop.discrete))
-                shifts = np.minimum(np.abs(placed[:, None] - eigenvalues(side.A)) / speeds[-1][:, None], 1)
-                moves.append(shifts[scipy.optimize.linear_sum_assignment(shifts)])
+                placed = eigenvalues(side.A + side.B @ state_feedback(side)) - loop.discrete
+                speeds.append(np.abs(placed))
+                moves.append(_moves(eigenvalues(side.A) - loop.discrete, placed))
                 break
     moved = np.concatenate([[], *moves]) > UNMOVED
     if not moved.any():
         return []
     groups = _groups(np.concatenate(speeds)[moved], np.concatenate(moves)[moved])
     return [rate for rate, _, _ in sorted(groups, key=lambda group: -min(group[1], FULLY_MOVED))]
+
+
+def _moves(before: Array, after: Array) -> Array:
+    """Return how far feedback has moved each pole, relatively, and at most 1.
+
+    Almost no feedback moves a sensitive pole, so the move counts only as far as the loop has gain at that speed.
+    """
+    speeds = np.abs(after)
+    shifts = np.minimum(np.abs(after[:, None] - before) / speeds[:, None], 1)
+    points = speeds[:, None] * np.exp(1.2j)
+    loop_gains = np.abs(np.prod((points - after) / (points - before), axis=1) - 1)
+    return cast(Array, shifts[scipy.optimize.linear_sum_assignment(shifts)] * np.fmin(loop_gains, 1) ** 2)
 
 
 def _groups(speeds: Array, weights: Array) -> list[tuple[float, float, float]]:

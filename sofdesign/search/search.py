@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._base import Deadline
+from .._base import Array, Deadline
 from ..analysis.spectrum import eigenvalues
 from .moderation import MODERATE
 from .recipes import Strategy
@@ -32,9 +32,10 @@ AGREEING_STARTS, IDLE_STARTS = 3, 10
 FAR, DOUBTFUL_STARTS = 0.1, 25
 # More parameters than this give a norm more local minima, and one more start must agree.
 FEW_GAINS = 2
-# A stability margin under this share of the useful one is thin, and is worth that many more starts, up to the
-# order at which a start takes seconds.
-THIN, THIN_STARTS, THIN_STATES = 0.02, 3, 60
+# A stability margin under this share of the useful one is thin, and is worth that many more starts.
+THIN, THIN_STARTS = 0.02, 3
+# Above this order a start takes seconds: a thin margin is accepted, and that many idle starts end the search.
+SLOW_STATES, SLOW_STARTS = 60, 3
 
 
 @dataclass
@@ -49,11 +50,31 @@ class Search:
     bound: float = -math.inf  # no gain has a smaller objective
     trails: list[Trail] = field(default_factory=list)
     interrupted: bool = False
-    extra: list[Trail] = field(default_factory=list)  # from starts that a proof suggested
+    extra: list[Trail] = field(default_factory=list)  # from starts that a proof or a simpler structure suggested
+    baselines: list[Trail] = field(default_factory=list)  # gains as they stand, which a result must not be worse than
+
+    def __post_init__(self) -> None:
+        units = self.task.scales[0]
+        if self.strategy.initial is not None:
+            self._keep(self.strategy.initial)
+        if self.task.optimises and self.task.controller.has_free_states:
+            self._keep(self.task.theta(np.zeros((len(units.controls), len(units.measurements)))))
+
+    def start_from(self, theta: Array, deadline: Deadline) -> None:
+        """Run one more start, from a gain that was found elsewhere."""
+        self._keep(theta)
+        self.extra.append(run_start(self.task, replace(self.strategy, initial=theta), 0, None, deadline))
+
+    def _keep(self, theta: Array) -> None:
+        if self.meets(point := self.task.point(theta)):
+            self.baselines.append(Trail([point]))
 
     @property
     def ranked(self) -> list[Trail]:
-        return sorted(self.trails + self.extra, key=lambda trail: trail.best.rank)
+        return sorted(
+            self.trails + [trail for trail in self.extra if trail.points] + self.baselines,
+            key=lambda trail: trail.best.rank,
+        )
 
     def meets(self, point: Point) -> bool:
         return point.stage == len(self.task.stages) - 1 and point.value <= self.task.stages[-1].passing
@@ -128,7 +149,7 @@ class Search:
 
     def _margin_settled(self, best: Point) -> bool:
         last = self.task.stages[-1]
-        thin = last.passing < 0 and best.value > THIN * last.enough and self.task.states <= THIN_STATES
+        thin = last.passing < 0 and best.value > THIN * last.enough and self.task.states <= SLOW_STATES
         first = next((i for i, trail in enumerate(self.trails) if self.meets(trail.best)), 0)
         return (
             not thin
@@ -154,7 +175,8 @@ class Search:
             return True
         far = -math.inf < self.bound < best.value - FAR * abs(best.value - self.task.stages[-1].origin)
         idle = count - agrees.index(True) if any(agrees) else count
-        return idle > (DOUBTFUL_STARTS if far and sum(agrees) < 2 else IDLE_STARTS) or count >= MOST_OPTIMISING_STARTS
+        patience = DOUBTFUL_STARTS if far and sum(agrees) < 2 else IDLE_STARTS
+        return idle > (SLOW_STARTS if self.task.states > SLOW_STATES else patience) or count >= MOST_OPTIMISING_STARTS
 
 
 def _workers(

@@ -57,6 +57,7 @@ class Stage:
     passing: float = math.inf
     enough: float = -math.inf
     origin: float = 0.0
+    gain_price: float = 0.0  # if set, the share of the value that descent pays for each factor e in the gain
 
     @property
     def poles_only(self) -> bool:

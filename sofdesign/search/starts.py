@@ -1,7 +1,6 @@
 """One start: a seeded first gain, taken through the stages by the chosen methods."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -17,8 +16,8 @@ from .task import Task
 # "auto" lifts first up to this closed-loop order, for this many rounds on poles and on any later stage.
 AUTO_STATES, AUTO_POLE_ROUNDS, AUTO_LATER_ROUNDS = 10, 4, 1
 MOST_ROUNDS = 100
-# Relative tolerances of a start on the objective and on constraints, and of the final polish.
-OBJECTIVE_TOLERANCE, CONSTRAINT_TOLERANCE, POLISH_TOLERANCE = 3e-4, 1e-2, 3e-5
+# Relative tolerances of a start on the objective and on constraints.
+OBJECTIVE_TOLERANCE, CONSTRAINT_TOLERANCE = 3e-4, 1e-2
 # An abscissa converges slowly where poles meet, so starts leave more of it to the polish.
 POLE_TOLERANCE = 1e-3
 # Ranges, as powers of ten, of a random start's size in natural units, of its distance from the leader relative to
@@ -59,18 +58,6 @@ def run_start(task: Task, strategy: Strategy, index: int, leader: Trail | None, 
         except KeyboardInterrupt:
             trail.interrupted = True
     return trail.rescaled(start.factors)
-
-
-def polish(task: Task, strategy: Strategy, trail: Trail, deadline: Deadline) -> Trail:
-    """Take the best start on to full accuracy."""
-    if strategy.method == "lifting" or not task.optimises or not task.controller.size:
-        return trail
-    trail = replace(trail, points=list(trail.points))
-    task.stages[-1].reset()
-    Descent(task.stages[-1], task, trail, deadline, POLISH_TOLERANCE, effort=3).run(
-        trail.best.theta, None, restart=True
-    )
-    return trail
 
 
 class _Start:

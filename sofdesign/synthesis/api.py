@@ -19,8 +19,8 @@ from ..goals.request import Constraint, request
 from ..plant.structures.pid import PID
 from ..results.design import Design
 from ..results.outcome import Step
+from .ladder import Ladder
 from .reduced import design_large, needs_reduction
-from .run import Run
 from .settings import Settings
 
 
@@ -119,7 +119,7 @@ def synthesize(
         return (
             design_large(asked, settings, deadline)
             if needs_reduction(asked)
-            else Run(asked, settings, deadline).design()
+            else Ladder(asked, settings, deadline).design()
         )
 
 

@@ -17,7 +17,8 @@ from ..results.design import Design
 from ..results.outcome import Status
 from ..results.verification import Verdict, check, require_checkable
 from ..search.starts import MOST_LIFTED_STATES
-from .run import Run, infeasible
+from .ladder import Ladder
+from .run import infeasible
 from .settings import Settings
 
 # Plants above this order are reduced, when only their poles matter.
@@ -64,7 +65,9 @@ def design_large(request: Request, settings: Settings, deadline: Deadline) -> De
         return _design_reduced(request, settings, deadline)
     # A lightly damped plant reduces badly, and at this size the full model is still there to fall back on.
     reduced = _design_reduced(request, settings, deadline.share(REDUCED_SHARE))
-    return replace(reduced if reduced.success else Run(request, settings, deadline).design(), elapsed=deadline.elapsed)
+    return replace(
+        reduced if reduced.success else Ladder(request, settings, deadline).design(), elapsed=deadline.elapsed
+    )
 
 
 def _design_reduced(
@@ -80,7 +83,7 @@ def _design_reduced(
             if outcomes and (deadline.expired or max(model.nx for model in models) > most_states):
                 break
             warm = replace(settings, initial=best or settings.initial)
-            small = Run(_on_models(request, models), warm, deadline.share(ROUND_SHARE), on_models=True).design()
+            small = Ladder(_on_models(request, models), warm, deadline.share(ROUND_SHARE), on_models=True).design()
             K = small._attempt
             assert K is not None
             outcomes.append((small, Verdict((), math.inf, math.inf, "the check on the full model was interrupted")))

@@ -1,0 +1,67 @@
+"""From the starts to the gains that are worth a final check."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from .._base import Deadline
+from ..plant.structures.states import in_modes
+from .direct import Descent
+from .moderation import moderate
+from .search import Search
+from .stage import Trail
+from .task import Task
+
+# The share of the remaining time for polishing, and again for shrinking the gain.
+POLISH_SHARE = 0.9
+# The relative tolerance of the polish.
+POLISH_TOLERANCE = 3e-5
+# The share of the value that a change of the controller's coordinates may cost, through rounding.
+REALISATION_COST = 1e-4
+
+
+def candidates(search: Search, deadline: Deadline) -> Iterator[tuple[Trail, str]]:
+    """Yield the gains, best first, each with a remark for the user."""
+    ranked = [trail for trail in search.ranked if trail.best.stage or search.meets(trail.best)]
+    if ranked and search.meets(ranked[0].best) and not search.interrupted:
+        try:
+            yield _refined(search, ranked[0], deadline)
+        except KeyboardInterrupt:
+            search.interrupted = True
+    for trail in [*ranked[:2], *(each for each in ranked[2:] if each in search.baselines)]:
+        yield trail, ""
+    for trail in ranked[:1]:  # rounding can spoil an extreme gain, and spare an earlier one
+        for end in (len(trail.points) // 2, len(trail.points) // 8):
+            yield Trail(trail.points[: end + 1]), ""
+
+
+def _refined(search: Search, leader: Trail, deadline: Deadline) -> tuple[Trail, str]:
+    task, factors = search.task.at_scale(leader.scale)
+    trail, descend = leader.rescaled(1 / factors), search.strategy.method != "lifting"
+    if descend and task.optimises and task.controller.size and not search.at_bound():
+        task.stages[-1].reset()
+        descent = Descent(task.stages[-1], task, trail, deadline.share(POLISH_SHARE), POLISH_TOLERANCE, effort=3)
+        descent.run(trail.best.theta, None, restart=True)
+    ceiling = min((each.best.value for each in search.baselines), default=math.inf)
+    trail, remark = moderate(task, _realised(task, trail), ceiling, deadline.share(POLISH_SHARE), descend=descend)
+    return _realised(task, trail).rescaled(factors), remark
+
+
+def _realised(task: Task, trail: Trail) -> Trail:
+    """Put a dynamic controller's states in modal form, if any coordinates will do and its value survives."""
+    controller, best = task.controller, trail.best
+    if not (controller.order and task.any_states) or best.method == "initial":
+        return trail
+    with suppress(np.linalg.LinAlgError):
+        theta = controller.theta(in_modes(controller.gain(best.theta), task.scales[0]))
+        point, stage = task.point(theta), task.stages[best.stage]
+        if point.stage == best.stage and point.value <= min(
+            best.value + REALISATION_COST * abs(best.value), stage.passing
+        ):
+            return replace(trail, points=[*trail.points[:-1], replace(best, theta=theta, value=point.value)])
+    return trail

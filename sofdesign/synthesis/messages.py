@@ -1,0 +1,59 @@
+"""What a run tells its user."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from ..results.verification import Verdict
+from ..search.cautions import cautions
+from ..search.search import Search
+from ..search.stage import Trail
+
+DOUBT = (
+    "No other start confirms this value and no lower bound is near it, so a better gain may exist; try more starts or "
+    "another seed."
+)
+
+
+def success(search: Search, trail: Trail, verdict: Verdict, remark: str) -> str:
+    found = (
+        f"Found a stabilising gain with {'spectral radius' if search.task.dt else 'abscissa'} {verdict.abscissa:.4g}"
+    )
+    if search.task.optimises:
+        found = f"Found a stabilising gain with objective {verdict.value:.6g}, the best of {_starts(search)}"
+    ending = "; the time limit ended the search." if search.deadline.expired else "."
+    sentences = [found + (", before the search was interrupted." if search.interrupted else ending), remark]
+    sentences += [DOUBT] if search.doubtful(verdict.value) else []
+    return " ".join(filter(None, [*sentences, *verdict.cautions, *cautions(search.task, trail.best.theta)]))
+
+
+def failure(search: Search, verdict: Verdict, suspicion: str | None) -> str:
+    ended = "before the interrupt" if search.interrupted else f"in {_starts(search)}"
+    advice = "a higher order, looser constraints or another seed"
+    if search.deadline.expired:
+        ended, advice = "within the time limit", f"a longer time_limit, {advice}"
+    miss = verdict.broken or "its margin is too thin to trust, or it breaks gain_bound"
+    hint = suspicion or f"Try {advice}."
+    return f"No gain was found {ended}, though one may exist. The best attempt fails: {miss}. {hint}"
+
+
+def _starts(search: Search) -> str:
+    return f"{len(search.trails)} start{'s' * (len(search.trails) != 1)}"
+
+
+@contextmanager
+def progress_bar(wanted: bool, total: int | None) -> Iterator[Callable[[float], None]]:
+    if not wanted:
+        yield lambda _: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(total=total, desc="designing", unit=" starts", leave=False, file=sys.stderr) as bar:
+
+        def advance(best: float) -> None:
+            bar.set_postfix_str(f"best {best:.6g}", refresh=False)
+            bar.update()
+
+        yield advance
