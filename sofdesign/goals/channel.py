@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from abc import abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
@@ -32,6 +33,9 @@ class ChannelGoal(Goal):
     def __init__(self, plant: object, *, inputs: Signals = None, outputs: Signals = None) -> None:
         self.plants = [_channel(type(self).__name__, each, inputs, outputs) for each in as_plants(plant)]
 
+    @abstractmethod
+    def _measure(self, loop: Loop, margin: float) -> "Norm": ...
+
     def _value(self, plant: Plant, K: Array, poles: Array) -> Estimate:
         return self._norm(plant, K)
 
@@ -57,7 +61,7 @@ class ChannelGoal(Goal):
             **{key: getattr(closed, key) + M * rng.uniform(-1, 1, M.shape) for key, M in noise.items()}
         )
         value, other = (
-            self._measure(balanced_loop(each._replace(D=None)), 0.0).value(idle) for each in (closed, moved)
+            self._measure(balanced_loop(each._replace(D=None)), 0.0).reported(idle) for each in (closed, moved)
         )
         return Estimate(value, abs(value - other) if math.isfinite(value + other) else math.inf)
 
@@ -67,6 +71,10 @@ class Norm(Measure):
 
     def __init__(self, loop: Loop, margin: float = 0.0) -> None:
         self.loop, self.margin, self._edges = loop, margin, [stability_edge(loop.discrete)]
+
+    def reported(self, K: Array) -> float:
+        """Return the careful value, without any allowance that the search makes for rounding."""
+        return self.value(K)
 
     def channel(self) -> Loop:
         return self.loop

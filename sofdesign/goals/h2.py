@@ -16,7 +16,7 @@ from ..proofs.bounds import h2_bound
 from ..proofs.family import Family
 from .channel import ChannelGoal, Norm, balanced_loop
 from .goal import Estimate
-from .measure import Evaluation, Measure
+from .measure import Evaluation
 
 # The search pays for the H2 norm's rounding error as if the unit roundoff were this large. That keeps it away
 # from extreme gains, where the computed norm can be smaller than the true one.
@@ -28,7 +28,7 @@ FEEDTHROUGH_TOLERANCE = 1e-9
 class H2(ChannelGoal):
     """The closed-loop H2 norm, not squared, from w to z. `inputs` and `outputs` pick entries by index or name."""
 
-    def _measure(self, loop: Loop, margin: float) -> Measure:
+    def _measure(self, loop: Loop, margin: float) -> Norm:
         return H2Norm(loop, margin)
 
     def _norm(self, plant: Plant, K: Array) -> Estimate:
@@ -68,7 +68,7 @@ class H2(ChannelGoal):
 class H2Norm(Norm):
     """The H2 norm. In continuous time the caller must have removed the feedthrough, which this ignores."""
 
-    def value(self, K: Array) -> float:
+    def reported(self, K: Array) -> float:
         return self._norm(K, 0.0)[0] if self.evaluate(K)[0] < math.inf else math.inf
 
     def _evaluate(self, K: Array, ceiling: float) -> Evaluation:

@@ -29,7 +29,7 @@ RANK_KEY = 1e3
 class Hinf(ChannelGoal):
     """The closed-loop H-infinity norm from w to z. `inputs` and `outputs` pick entries by index or name."""
 
-    def _measure(self, loop: Loop, margin: float) -> Measure:
+    def _measure(self, loop: Loop, margin: float) -> Norm:
         return HinfNorm(loop, margin)
 
 

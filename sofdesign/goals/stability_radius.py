@@ -3,10 +3,9 @@
 import numpy as np
 
 from ..plant.loop import Loop
-from .channel import ChannelGoal, dense_plants, regulated
+from .channel import ChannelGoal, Norm, dense_plants, regulated
 from .goal import Bound, checked_number
 from .hinf import HinfNorm
-from .measure import Measure
 
 
 class StabilityRadius(ChannelGoal):
@@ -22,7 +21,7 @@ class StabilityRadius(ChannelGoal):
             regulated(each, np.eye(each.nx), np.zeros((0, each.nu))) for each in dense_plants("StabilityRadius", plant)
         ]
 
-    def _measure(self, loop: Loop, margin: float) -> Measure:
+    def _measure(self, loop: Loop, margin: float) -> Norm:
         return HinfNorm(loop, margin)
 
     def __le__(self, limit: float) -> Bound:

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -20,6 +21,8 @@ from .family import Family
 MOST_COVERS = 256
 # The exact rank test works on a matrix of at most this order.
 MOST_RANK_ORDER = 400
+# It takes this many operations, times the fourth power of the order and the bits in an entry.
+RANK_WORK = 0.01
 # A pole that two unrelated gains leave within this relative distance looks fixed.
 LOOKS_FIXED = 1e-7
 STRUCTURAL = "fixed by the structure"
@@ -46,19 +49,23 @@ class FixedModes:
 
 
 def fixed_modes(family: Family, deadline: Deadline) -> Iterator[FixedModes]:
-    """Yield fixed modes. On a large plant only those that the pattern of zeros shows are found."""
-    if not known_exactly(family.plant._rounded):
-        return
-    if family.degree > MOST_EXACT_STATES:
-        yield from unconnected_modes(family.plant)
-        return
+    """Yield fixed modes while there is time. On a large plant only those that the pattern of zeros shows are found."""
+    known = []
+    for modes in unconnected_modes(family.plant):
+        known.append(modes.polynomial)
+        yield modes
+    if known_exactly(family.plant._rounded) and family.degree <= MOST_EXACT_STATES:
+        with suppress(TimeoutError):
+            yield from _by_rank(family, known, deadline)
+
+
+def _by_rank(family: Family, known: list[fmpq_poly], deadline: Deadline) -> Iterator[FixedModes]:
     rng, count = np.random.default_rng(0), len(family.controller.directions)
     common, free = fmpq_poly([]), np.abs(family.controller.directions).sum(axis=0) > 0
     try:
         base = family.loop.closed(family.gain({}))
         for _ in range(3):  # what several arbitrary gains share includes every fixed mode
-            if deadline.expired:
-                return
+            deadline.afford(0)
             gain = family.gain({i: fmpq(int(value), 7) for i, value in enumerate(rng.integers(-99, 99, count))})
             common = common.gcd(family.loop.polynomial(gain))
             if common.degree() < 1:
@@ -66,18 +73,16 @@ def fixed_modes(family: Family, deadline: Deadline) -> Iterator[FixedModes]:
     except ZeroDivisionError:
         return
     for factor, _ in common.factor()[1]:
-        for rows, columns, cause in _covers(free):
-            if deadline.expired:
-                return
-            if _loses_rank(base, factor, rows, columns):
-                yield FixedModes(factor, cause if free.all() else _cause(family.loop, factor))
+        for rows, columns, cause in () if factor in known else _covers(free):
+            if _loses_rank(base, factor, rows, columns, deadline):
+                yield FixedModes(factor, cause if free.all() else _cause(family.loop, factor, deadline))
                 break
 
 
-def _cause(loop: ExactLoop, factor: fmpq_poly) -> str:
+def _cause(loop: ExactLoop, factor: fmpq_poly, deadline: Deadline) -> str:
     """Blame the plant where it is at fault, and the structure otherwise."""
     for rows, columns, cause in itertools.islice(_covers(np.ones((loop.B.ncols(), loop.C.nrows()), dtype=bool)), 2):
-        if _loses_rank(loop, factor, rows, columns):
+        if _loses_rank(loop, factor, rows, columns, deadline):
             return cause
     return STRUCTURAL
 
@@ -97,14 +102,15 @@ def _covers(free: Array) -> Iterator[tuple[list[int], list[int], str]]:
             )
 
 
-def _loses_rank(loop: ExactLoop, factor: fmpq_poly, rows: list[int], columns: list[int]) -> bool:
+def _loses_rank(loop: ExactLoop, factor: fmpq_poly, rows: list[int], columns: list[int], deadline: Deadline) -> bool:
     """Test ``rank [[A - sI, B_rows], [C_columns, D]] < n`` at the roots s of an irreducible polynomial.
 
     This is the condition of Anderson and Clements (1981). A root is represented exactly by the companion matrix.
     """
     n, d = loop.A.nrows(), factor.degree()
-    if (n + max(len(rows), len(columns))) * d > MOST_RANK_ORDER:
+    if (order := (n + max(len(rows), len(columns))) * d) > MOST_RANK_ORDER:
         return False
+    deadline.afford(RANK_WORK * order**4 * factor.numer().height_bits())
     A, B, C = (np.array(M.tolist(), dtype=object) for M in (loop.A, loop.B, loop.C))
     D = np.zeros((len(C), B.shape[1]), dtype=object) if loop.D is None else np.array(loop.D.tolist(), dtype=object)
     system = np.block([[A, B[:, rows]], [C[columns], D[np.ix_(columns, rows)]]])

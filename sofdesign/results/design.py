@@ -34,7 +34,7 @@ class Design(Summarised):
     ----------
     status : Status
     message : str
-        What happened, and what to try next.
+        What happened, any warning about the gain, and what to try next.
     K : ndarray or None
         The gain for u = +K y, or ``[[Ac, Bc], [Cc, Dc]]`` for a dynamic controller. None unless solved.
     best_attempt : ndarray or None
@@ -52,7 +52,7 @@ class Design(Summarised):
     pid : PID or None
         The gains Kp, Ki and Kd and the filter time Tf, for a PID structure.
     method : str
-        The methods that produced K, in order, such as "lifting" or "lifting+direct". It is "initial" for a
+        The methods that produced K, in order, such as "lifting" or "riccati+direct". It is "initial" for a
         start that needed no work, and "proof" when the status is "infeasible".
     history : tuple of Step
         The improving iterates of the start that produced K.

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._base import Array
+from .._base import Array, Deadline
 from ..analysis.region import stability_edge
 from ..analysis.spectrum import eigenvalues
 from ..goals.poles import PoleExcess
@@ -20,7 +20,7 @@ DISTURBANCES = 4
 TINY_MARGIN = 1e-5
 
 
-def cautions(task: Task, theta: Array) -> Iterator[str]:
+def cautions(task: Task, theta: Array, deadline: Deadline) -> Iterator[str]:
     controller, edge = task.controller, stability_edge(bool(task.dt))
     loops = [term.measure.loop for term in task.stages[0].terms if isinstance(term.measure, PoleExcess)]
 
@@ -48,7 +48,7 @@ def cautions(task: Task, theta: Array) -> Iterator[str]:
         stable = False
     if not stable:
         yield f"{fragile} destabilise the loop."
-    elif task.optimises:
+    elif task.optimises and not deadline.expired:
         value = last.unlimited_value(K)
         if (worst := max(map(last.unlimited_value, gains))) - value > FRAGILE_COST * abs(value - last.origin):
             yield f"{fragile} take the objective to {worst:.3g}."

@@ -83,12 +83,12 @@ def synthesize(
     gain_penalty : float
         This times the Frobenius norm of K is added to the objective.
     method : {"auto", "lifting", "direct"}
-        "lifting" is the lifting-penalty solver alone, and "direct" is nonsmooth descent on K. "auto" lifts first
-        where the size allows, then refines directly.
+        "lifting" is the lifting-penalty solver alone, and "direct" is nonsmooth descent on K. "auto" starts from
+        Riccati designs or a few lifting rounds where the size allows, then refines directly.
     formulation : {"auto", "hermite", "lyapunov"}
         The matrix inequality that the lifting-penalty solver works on.
     initial : array, Design, PID or python-control system, optional
-        The first start. A controller of lower order is padded with idle states.
+        The first start, and the result is no worse. A controller of lower order is padded with idle states.
     starts : int, optional
         How many starts to try. By default the search stops when more starts stop helping.
     seed : int

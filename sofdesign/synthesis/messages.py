@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from .._base import Deadline
 from ..results.verification import Verdict
 from ..search.cautions import cautions
 from ..search.search import Search
@@ -17,7 +18,7 @@ DOUBT = (
 )
 
 
-def success(search: Search, trail: Trail, verdict: Verdict, remark: str) -> str:
+def success(search: Search, trail: Trail, verdict: Verdict, remark: str, deadline: Deadline) -> str:
     found = (
         f"Found a stabilising gain with {'spectral radius' if search.task.dt else 'abscissa'} {verdict.abscissa:.4g}"
     )
@@ -26,7 +27,7 @@ def success(search: Search, trail: Trail, verdict: Verdict, remark: str) -> str:
     ending = "; the time limit ended the search." if search.deadline.expired else "."
     sentences = [found + (", before the search was interrupted." if search.interrupted else ending), remark]
     sentences += [DOUBT] if search.doubtful(verdict.value) else []
-    return " ".join(filter(None, [*sentences, *verdict.cautions, *cautions(search.task, trail.best.theta)]))
+    return " ".join(filter(None, [*sentences, *verdict.cautions, *cautions(search.task, trail.best.theta, deadline)]))
 
 
 def failure(search: Search, verdict: Verdict, suspicion: str | None) -> str:

@@ -135,6 +135,7 @@ def _on_full_plants(request: Request, small: Design, verdict: Verdict, deadline:
     message = f"Found a gain with {measure} {verdict.abscissa:.4g} on the full model, designed on {models}."
     if "gain_bound" in small.message and solved and small.success:
         message += " The optimum is flat or seems to lie at infinite gain; set gain_bound to choose the trade-off."
+    message = " ".join([message, *verdict.cautions])
     if not solved:
         message = (
             f"No gain was found on {models}, though one may exist. The best attempt fails: {verdict.broken}. "

@@ -81,7 +81,9 @@ class Run:
         for trail, remark in candidates(search, self.deadline):
             verdict = self._check(trail)
             if verdict.broken is None and self.task.controller.within_limits(trail.best.theta):
-                return self._design(Status.SOLVED, success(search, trail, verdict, remark), trail, verdict)
+                return self._design(
+                    Status.SOLVED, success(search, trail, verdict, remark, self.deadline), trail, verdict
+                )
         return None
 
     def _nearest_miss(self, search: Search) -> Design:
@@ -89,7 +91,7 @@ class Run:
         verdict = self._check(nearest)
         clear = verdict.abscissa - bool(self.request.dt) <= -self.task.margin
         if verdict.broken is None and clear and len(self.task.stages) == 1:  # a fixed pole lies on the region's edge
-            return self._design(Status.SOLVED, success(search, nearest, verdict, ""), nearest, verdict)
+            return self._design(Status.SOLVED, success(search, nearest, verdict, "", self.deadline), nearest, verdict)
         return self._design(Status.NOT_FOUND, failure(search, verdict, self.knowledge.suspicion()), nearest, verdict)
 
     def _consult_proofs(self, search: Search) -> None:

@@ -174,3 +174,13 @@ def test_warnings_come_where_they_are_due():
     assert "margin is tiny" in sof.stabilize(sof.Plant(1, 1, 1), gain_bound=1 + 1e-6).message
     assert "better gain may exist" in sof.minimize_h2(truth.planted(3, 6, 1, 2), starts=1).message
     assert sof.stabilize(truth.HE1).message.count(".") == 2
+
+
+def test_an_exact_rank_that_would_overrun_is_left_out(monkeypatch):
+    rng = np.random.default_rng(0)
+    own, other = np.round(1e6 * rng.standard_normal((2, 4, 4)))
+    A = np.block([[own, other], [other, own]])  # the difference of the two halves is out of reach
+    plant = sof.Plant(A, np.ones(8), np.eye(8))
+    assert "uncontrollable" in sof.stabilize(plant).message
+    monkeypatch.setattr("sofdesign._base.OPERATIONS_PER_SECOND", 1.0)
+    assert "uncontrollable, so" not in sof.stabilize(plant, starts=1).message

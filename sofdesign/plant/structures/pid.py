@@ -17,7 +17,7 @@ from ..scaling import Units
 from .controller import Caveat, Controller, Structure, entry_sizes, transfer
 from .pattern import as_pattern, limited
 
-# The default derivative filter is this many times faster than the plant's typical pole.
+# The default derivative filter is this many times faster than the speed at which the loop must act.
 FILTER_SPEED = 100.0
 
 
@@ -31,7 +31,7 @@ class PID(Structure):
     Parameters
     ----------
     Tf : float, optional
-        The derivative filter's time constant. By default it is a hundredth of the plant's typical time scale,
+        The derivative filter's time constant. By default it is a hundredth of the time scale of the loop,
         or slower if the region limits the frequency.
     Kp, Ki, Kd : number or (nu, ny) array, optional
         NaN marks a free entry and a number a fixed one; by default all are free. ``PID(Kd=0)`` is a PI controller.
