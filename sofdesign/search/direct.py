@@ -20,6 +20,8 @@ CATCH_UP = 0.02
 SAME_VALUE = 2e-3
 # BFGS restarts this often while that helps: a fresh Hessian frees it from a kink that it has over-learnt.
 RUNS, POLISH_RUNS = 3, 30
+# It also starts afresh once a value has fallen this many times, since its scaling is then out of date.
+REFRESH = 10.0
 # A restart begins this far, relatively, from where the last run ended.
 JITTER = 1e-3
 # Once the poles are inside their region, more margin is worth having only while it comes at this rate.
@@ -83,25 +85,23 @@ class Descent:
     def run(self, theta: Array, width: float | None, *, restart: bool = False) -> None:
         """Descend on smoothed poles from `width` down, if there is one, and then on the stage itself.
 
-        The runs scale the parameters by the loop's sensitivity and by their own sizes, in turn.
-        With `restart`, theta is where an earlier run ended.
+        The runs scale the parameters by the loop's sensitivity and by their own sizes, in turn. With `restart`, theta
+        is where an earlier run ended.
         """
-        smoothed = width is not None and self.stage.needs_smoothing and self.stage.passing > 0
+        runs, idle = POLISH_RUNS if restart else RUNS, 0
         if width is not None and self.stage.needs_smoothing:
             self._smoothed(theta, width)
-            theta = self.trail.best.theta
-        idle = 0
-        for run in range(POLISH_RUNS if restart else 1 if smoothed else RUNS):
+            theta, runs = self.trail.best.theta, 1 if self.stage.passing > 0 else runs
+        for run in range(runs):
             before = self.trail.best.value
             self._feasible_run(self.stage, self._jittered(theta, run) if run or restart else theta)
             self._along_boundary()
             missed = self.trail.audit(self.stage, self._gain) and not self.stage.poles_only
-            idle = 0 if missed or before - self.trail.best.value > self._negligible(self.trail.best.value) else idle + 1
-            if abs(self.trail.best.value - self.rival) < SAME_VALUE * abs(self.trail.best.value - self.stage.origin):
-                return  # it has found the leader's optimum, which is polished later
-            if self.done() or idle > restart:  # a polish tries both scalings before it gives up
+            theta, value = self.trail.best.theta, self.trail.best.value
+            idle = 0 if missed or before - value > self._negligible(value) else idle + 1
+            known = abs(value - self.rival) < SAME_VALUE * abs(value - self.stage.origin)  # it is polished later
+            if known or self.done() or idle > restart:  # a polish tries both scalings before it gives up
                 return
-            theta = self.trail.best.theta
             relative = np.sqrt((theta**2 + 0.01 * min(np.median(theta**2) or 1.0, 1.0)) / (1 + theta**2))
             self.spread = relative if self.spread is None else None
 
@@ -119,7 +119,8 @@ class Descent:
     def _jittered(self, theta: Array, run: int) -> Array:
         """Step off a kink, where no single gradient gives a descent direction."""
         noise = JITTER * np.random.default_rng(run).standard_normal(len(theta))
-        moved: Array = np.clip(theta * (1 + noise), -self.bound, self.bound)
+        limit = np.minimum(self.bound, (1 - JITTER) * self.task.reach)
+        moved: Array = np.clip(theta * (1 + noise), -limit, limit)
         return moved if self.stage.unlimited_value(self._gain(moved)) < math.inf else theta
 
     def through_surrogate(self, theta: Array) -> Array:
@@ -202,6 +203,8 @@ class Descent:
             self.spare -= self._inside()
             window = WINDOW + (0 if self._inside() else WINDOW_PER_PARAMETER * len(theta))
             stalled = len(values) > window and values[-window] - value <= negligible(value, racing=True)
+            if stage.passing > 0 and 0 < value < values[0] / REFRESH and not self.done():
+                return self._run(stage, theta)
             if stalled or len(values) > self.iterations:
                 break
         if stage is not self.stage and len(values) > 1:

@@ -30,7 +30,7 @@ NEAR_BOUND, CONFIRMED = 2e-3, 0.02
 AGREEING_STARTS, IDLE_STARTS = 3, 10
 # While no second start agrees, and the lower bound is more than this share away, it takes that many in a row.
 FAR, DOUBTFUL_STARTS = 0.1, 25
-# More parameters than this give a norm more local minima, and one more start must agree.
+# More parameters than this give a peak norm more local minima, and one more start must agree.
 FEW_GAINS = 2
 # A stability margin under this share of the useful one is thin, and is worth that many more starts.
 THIN, THIN_STARTS = 0.02, 3
@@ -171,7 +171,8 @@ class Search:
             return True
         # A start near the leader often returns to it, so only the independent starts count as a second opinion.
         agreeing = sum(agree and trail.independent for agree, trail in zip(agrees, self.trails, strict=True))
-        if agreeing >= AGREEING_STARTS + (len(best.theta) > FEW_GAINS and self.task.has_channel):
+        peaked = any(term.measure.surrogate() for term in self.task.stages[-1].terms)
+        if agreeing >= AGREEING_STARTS + (len(best.theta) > FEW_GAINS and peaked):
             return True
         far = -math.inf < self.bound < best.value - FAR * abs(best.value - self.task.stages[-1].origin)
         idle = count - agrees.index(True) if any(agrees) else count

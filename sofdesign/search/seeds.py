@@ -46,7 +46,7 @@ def riccati_seeds(task: Task, rng: np.random.Generator, size: float, always: boo
         accuracy = FULL_ACCURACY if free and not always else ROUGH_ACCURACY
         K = around(measure.full_order(loop._replace(D=None), accuracy, deadline), loop.D)
         seeds += _reduced_seeds(task, loop.with_states(n), K) if free else [_fitted(task, loop.with_states(n), K)]
-    return [seed for seed in seeds if np.isfinite(seed).all()]
+    return [seed for seed in seeds if (np.abs(seed) < task.reach).all()]
 
 
 def _from_state_feedback(task: Task, loop: Loop) -> Array:
