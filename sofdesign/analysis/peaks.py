@@ -153,7 +153,7 @@ def _next_samples(left: Sample, middle: Sample, right: Sample) -> list[float]:
     c = min(c, 100 * b)  # the last point stands for infinity
     down, up = (yb - ya) / (b - a), (yc - yb) / (c - b)
     curvature, spread = (up - down) / (c - a), max(ya, yc) / yb - 1
-    if not curvature > 0 or yb > RIVAL**-4:
+    if not curvature > 0 or yb > RIVAL**-2:
         return [b]
     vertex = (a + b) / 2 - down / (2 * curvature)
     room = min(vertex - a, c - vertex)

@@ -66,7 +66,7 @@ def _conditions(loop: Loop, deadline: Deadline, gamma: float = math.inf) -> _Con
     if len(system) > system.shape[1]:
         for point, guess in _hamiltonian_modes(loop, inputs, gamma):
             deadline.afford(0)
-            null = scipy.linalg.qr(system - point * states)[0][:, system.shape[1] :].conj().T
+            null = np.linalg.qr(system - point * states, "complete").Q[:, system.shape[1] :].conj().T
             points.append(point)
             vectors.append(guess @ null.conj().T @ null)
     elif len(system) == system.shape[1]:  # a square system has null vectors only at its zeros

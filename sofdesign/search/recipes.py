@@ -27,7 +27,7 @@ class Strategy:
 class Recipe(NamedTuple):
     """Where a start begins, and the rough descent that prepares it."""
 
-    origin: Literal["given", "zero", "riccati", "softer riccati", "random", "leader"]
+    origin: Literal["given", "zero", "riccati", "softer riccati", "random", "leader", "amplified leader"]
     prepare: Callable[[Descent, Array], Array] | None = None
 
 
@@ -40,10 +40,11 @@ RANDOM = Recipe("random")
 THROUGH_SURROGATE = Recipe("random", Descent.through_surrogate)
 THROUGH_SMALL_GAINS = Recipe("random", Descent.through_small_gains)
 NEAR_LEADER = Recipe("leader")
+AT_HIGH_GAIN = Recipe("amplified leader")  # many norms have a second optimum at infinite gain
 
 # Each table holds the first starts, and those that are then taken in turn.
 ON_NORMS = (
-    (RICCATI, RANDOM, THROUGH_SMALL_GAINS, RANDOM, NEAR_LEADER, ZERO, SOFTER_RICCATI, NEAR_LEADER),
+    (RICCATI, RANDOM, THROUGH_SMALL_GAINS, AT_HIGH_GAIN, RANDOM, NEAR_LEADER, ZERO, SOFTER_RICCATI, NEAR_LEADER),
     (RANDOM, THROUGH_SMALL_GAINS, NEAR_LEADER, THROUGH_SURROGATE, SOFTER_RICCATI, NEAR_LEADER),
 )
 ON_POLES = ((ZERO,), (RANDOM, NEAR_LEADER, SOFTER_RICCATI, NEAR_LEADER, RANDOM, NEAR_LEADER))

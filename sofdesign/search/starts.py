@@ -24,6 +24,8 @@ POLE_TOLERANCE = 1e-3
 # the leader's size, and of its first smoothing width times the number of states, relative to the typical speed.
 SIZES, DISTANCES, WIDTHS = (-2.0, 2.0), (-1.5, 0.3), (-4.0, 0.0)
 FIRST_WIDTH = 0.1
+# The range, as powers of ten, by which a start at high gain amplifies the leader.
+AMPLIFICATION = (1.5, 2.5)
 
 # The costs and noises that make a singular Riccati problem regular, as a share of the plant's own; and their range,
 # as powers of ten, in the softer designs.
@@ -100,6 +102,10 @@ class _Start:
             size = 10 ** self.rng.uniform(*SOFTNESS) if softer else REGULARISATION
             if seeds := riccati_seeds(self.task, self.rng, size, softer, self.deadline):
                 return min(seeds, key=lambda theta: self.task.point(theta, careful=False).rank), "riccati"
+        if origin == "amplified leader" and self.leader is not None:
+            amplified = self.leader.best.theta / self.factors * 10 ** self.rng.uniform(*AMPLIFICATION)
+            limit = np.minimum(controller.bound, self.task.reach / 2)
+            return np.clip(amplified, -limit, limit), "initial"
         return np.zeros(controller.size) if origin in ("zero", "riccati") else self._random_gain(), "initial"
 
     def _random_gain(self) -> Array:
