@@ -28,8 +28,8 @@ POLE_AGREEMENT = 0.02
 NEAR_BOUND, CONFIRMED = 2e-3, 0.02
 # Optimising stops when this many starts agree on the best value, or this many in a row have not helped.
 AGREEING_STARTS, IDLE_STARTS = 3, 10
-# While no second start agrees, and the lower bound is more than this share away, it takes that many in a row.
-FAR, DOUBTFUL_STARTS = 0.1, 25
+# While no second independent start agrees, and no lower bound is within this share, it takes that many in a row.
+FAR, DOUBTFUL_STARTS = 0.1, 20
 # More parameters than this give a peak norm more local minima, and one more start must agree.
 FEW_GAINS = 2
 # A stability margin under this share of the useful one is thin, and is worth that many more starts.
@@ -174,9 +174,9 @@ class Search:
         peaked = any(term.measure.surrogate() for term in self.task.stages[-1].terms)
         if agreeing >= AGREEING_STARTS + (len(best.theta) > FEW_GAINS and peaked):
             return True
-        far = -math.inf < self.bound < best.value - FAR * abs(best.value - self.task.stages[-1].origin)
+        far = self.bound < best.value - FAR * abs(best.value - self.task.stages[-1].origin)
         idle = count - agrees.index(True) if any(agrees) else count
-        patience = DOUBTFUL_STARTS if far and sum(agrees) < 2 else IDLE_STARTS
+        patience = DOUBTFUL_STARTS if far and agreeing < 2 else IDLE_STARTS
         return idle > (SLOW_STARTS if self.task.states > SLOW_STATES else patience) or count >= MOST_OPTIMISING_STARTS
 
 
