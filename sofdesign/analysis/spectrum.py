@@ -12,7 +12,7 @@ from .._base import Array
 from .region import Disc, HalfPlane
 
 # Newton's method on the shift stops at this error in log(trace); its last step squares what is left.
-SHIFT_TOLERANCE = 1e-3
+SHIFT_TOLERANCE = 1e-5
 
 
 def _require(info: int, A: Array) -> None:
