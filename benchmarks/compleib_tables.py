@@ -1,6 +1,6 @@
-"""Print the Markdown tables of docs/compleib.md from two runs of `sofdesign bench`, beside HIFOO's results.
+"""Print the comparison with HIFOO, as Markdown, from two runs of `sofdesign bench`.
 
-python benchmarks/compleib_tables.py AUTO_FOLDER LIFTING_FOLDER
+python benchmarks/compleib_tables.py AUTO_FOLDER LIFTING_FOLDER > benchmarks/compleib_results.md
 """
 
 import csv
@@ -51,7 +51,7 @@ def summary(runs, hifoo):
 
 
 def cell(run, other, objective):
-    if run is None or run["status"] == "error":
+    if run is None or run["status"] in ("error", "not_applicable"):
         return ""
     text = f"{float(run['value']):.4g}" if run["status"] == "solved" else run["status"].replace("_", " ")
     if other is None:
@@ -63,8 +63,15 @@ def cell(run, other, objective):
 
 def main(auto, lifting):
     hifoo, runs = rows(Path(__file__).with_name("hifoo.csv")), rows(Path(auto) / "results.csv")
+    print("# COMPleib, plant by plant\n")
+    print("Written by `compleib_tables.py`; [the manual](../docs/compleib.md) has the method.\n")
+    print("## The default method\n")
     summary(runs, hifoo)
+    print("## Lifting alone\n")
     summary(rows(Path(lifting) / "results.csv"), hifoo)
+    print(
+        "## Each plant\n\nOur value, then HIFOO's; ours is bold where it is worse. The seconds are for stabilising.\n"
+    )
     print(f"| plant | states | seconds | {' | '.join(OBJECTIVES.values())} |\n|---|---|---|---|---|---|---|")
     for (plant, objective), run in runs.items():
         if objective == "stabilize":

@@ -56,14 +56,16 @@ def main() -> None:
     if options.instances < 1 or not options.time_limit > 0:
         parser.error("--instances and --time-limit must be positive")
     solve(example_2(3, 2, 2, 0))  # one-off set-up stays out of the timings
-    print("| (n, m, d) | method | instances | mean CPU s | mean objective | at time limit |")
-    print("|---|---|--:|--:|--:|--:|")
-    for dimensions, method in product(options.sizes, options.methods):
-        n, m, d = dimensions
-        runs = [measure(example_2(n, m, d, seed), method, options.time_limit) for seed in range(options.instances)]
-        seconds, objectives, limited = np.array(runs).T
-        cells = dimensions, method, len(runs), f"{seconds.mean():.3g}", f"{objectives.mean():.4f}", int(limited.sum())
-        print("|", " | ".join(map(str, cells)), "|", flush=True)
+    headings = [f"{method}, {figure}" for method in options.methods for figure in ("s", "objective")]
+    print("| (n, m, d) |", " | ".join(headings), "|\n|---|" + "--:|" * len(headings))
+    for dimensions in options.sizes:
+        cells = [str(dimensions)]
+        for method in options.methods:
+            problems = (example_2(*dimensions, seed) for seed in range(options.instances))
+            seconds, objectives, limited = np.array([measure(p, method, options.time_limit) for p in problems]).T
+            remark = f" ({limited.sum():.0f} at the time limit)" if limited.any() else ""
+            cells += [f"{seconds.mean():.3g}{remark}", f"{objectives.mean():.4f}"]
+        print("|", " | ".join(cells), "|", flush=True)
 
 
 if __name__ == "__main__":

@@ -25,6 +25,10 @@ class TooLargeError(ValueError):
     """The request is beyond the size that its method can handle."""
 
 
+class NotApplicableError(ValueError):
+    """A goal has no finite value on this plant, whatever the gain."""
+
+
 class Deadline:
     """A time limit that started when this object was made."""
 
@@ -71,6 +75,12 @@ def whole_number(name: str, value: object, least: int) -> int:
     if value < least:
         raise ValueError(f"{name} must be at least {least}, not {value}")
     return int(value)
+
+
+def percent(share: float) -> str:
+    """Give two digits, or the whole number, and never an exponent."""
+    digits = np.format_float_positional(100 * share, 2, fractional=False, trim="-")
+    return f"{100 * share:,.0f} %" if abs(share) >= 0.1 else f"{digits} %"
 
 
 def one_of(name: str, value: object, choices: tuple[str, ...]) -> None:

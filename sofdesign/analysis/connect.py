@@ -9,15 +9,37 @@ from .._base import Array, require_memory
 from ..plant.conditioning import conditioned
 from ..plant.loop import Loop, return_inverse
 from ..plant.plant import Plant, dense
+from .sweep import Sweep
 
 StateSpace = Any
+
+
+def loop_labels(plant: Plant) -> tuple[list[str], list[str]]:
+    """Return the user's names for the inputs and outputs of `closed_loop_system`."""
+    inputs, outputs = "wz" if plant.nw and plant.nz else "uy"
+    return plant.labels(inputs), plant.labels(outputs)
+
+
+def _signals(inputs: list[str], outputs: list[str]) -> dict[str, list[str]]:
+    """Return names that python-control takes: it reserves the full stop, and merges repeats."""
+
+    def distinct(labels: list[str]) -> list[str]:
+        names: dict[str, None] = {}
+        for i, label in enumerate(labels):
+            name = label.replace(".", "_")
+            while name in names:
+                name += f"[{i}]"
+            names[name] = None
+        return list(names)
+
+    return {"inputs": distinct(inputs), "outputs": distinct(outputs)}
 
 
 def controller_system(plant: Plant, K: Array) -> StateSpace:
     """Return the controller from y to u, for u = +K y."""
     import control
 
-    k, labels = len(K) - plant.nu, {"inputs": plant.labels("y"), "outputs": plant.labels("u")}
+    k, labels = len(K) - plant.nu, _signals(plant.labels("y"), plant.labels("u"))
     return control.ss(K[:k, :k], K[:k, k:], K[k:, :k], K[k:, k:], plant.dt, name="controller", **labels)
 
 
@@ -50,11 +72,20 @@ def closed_loop_system(plant: Plant, K: Array) -> StateSpace:
     require_memory(
         4 * size**2, f"a dense closed loop of {plant.nx} states", "use design.controller with the sparse plant"
     )
-    inputs, outputs = plant.labels("w"), plant.labels("z")
-    if not (inputs and outputs):
-        inputs, outputs = plant.labels("u"), plant.labels("y")
+    inputs, outputs = loop_labels(plant)
+    if not (plant.nw and plant.nz):
         plant = plant._replace(B1=plant.B, C1=plant.C, D11=plant.D, D12=plant.D, D21=plant.D)
     closed = Loop.of(plant, len(K) - plant.nu).closed(K)
     return control.ss(
-        closed.A, closed.B1, closed.C1, closed.D11, plant.dt, inputs=inputs, outputs=outputs, name="closed_loop"
+        closed.A, closed.B1, closed.C1, closed.D11, plant.dt, **_signals(inputs, outputs), name="closed_loop"
     )
+
+
+def closed_loop_data(loop: Sweep, frequencies: Array) -> Any:
+    """Return the loop from w to z at these frequencies."""
+    import control
+
+    plant = loop.plant
+    response = np.moveaxis(loop.response(1j * frequencies, np.arange(plant.nz), np.arange(plant.nw)), 0, -1)
+    names = _signals(plant.labels("w"), plant.labels("z"))
+    return control.frd(response, frequencies, dt=plant.dt, smooth=True, name="closed_loop", **names)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import cast
 
 import numpy as np
@@ -45,31 +46,7 @@ class Response:
     def peaks(self, hints: tuple[float, ...] = (), ceiling: float = math.inf) -> Array | None:
         """Return the frequencies of a stable loop's local maxima; None once the norm is known to pass `ceiling`."""
         grid = self._grid(hints)
-        squares = self._first_sweep(grid)
-        top = squares.max()
-        if not top <= ceiling * abs(ceiling):
-            return None
-        if not top:
-            return grid[:1]
-        x, y = (grid * grid).tolist(), (top / (squares + EPSILON**2 * top)).tolist()
-        inner = [i for i in range(1, len(x) - 1) if y[i - 1] > y[i] <= y[i + 1] and y[i] < LOWEST_PEAK**-2]
-        found = [x[i] for i in (0, -1) if y[i] < RIVAL**-2]
-        brackets = [
-            list(zip(x[i - 1 : i + 2], y[i - 1 : i + 2], strict=True))
-            for i in sorted(inner, key=y.__getitem__)[:MOST_PEAKS]
-        ]
-        for _ in range(MOST_ZOOMS):
-            plans = [(bracket, _next_samples(*bracket)) for bracket in brackets]
-            found += [points[0] for _, points in plans if len(points) == 1]
-            if not (plans := [plan for plan in plans if len(plan[1]) > 1]):
-                return np.sqrt(found)
-            squares = self._squares(np.sqrt([points for _, points in plans]).ravel())
-            values = (top / (squares + EPSILON**2 * top)).reshape(-1, 3).tolist()
-            brackets = [
-                _narrowed([*old, *zip(points, new, strict=True)])
-                for (old, points), new in zip(plans, values, strict=True)
-            ]
-        return np.sqrt(found + [bracket[1][0] for bracket in brackets])
+        return located(grid, self._first_sweep(grid), self._squares, ceiling)
 
     def singular_values(self, frequencies: Array) -> tuple[Array, Array, Array, Array]:
         """Return each frequency's top singular value and its rivals: value, gradient, frequency, rank."""
@@ -147,6 +124,33 @@ class Response:
         return cast(Array, squares)
 
 
+def located(grid: Array, squares: Array, squares_at: Callable[[Array], Array], ceiling: float) -> Array | None:
+    """Return the frequencies of the local maxima of a gain, given its squares on a grid; None above `ceiling`."""
+    top = squares.max()
+    if not top <= ceiling * abs(ceiling):
+        return None
+    if not top:
+        return grid[:1]
+    x, y = (grid * grid).tolist(), (top / (squares + EPSILON**2 * top)).tolist()
+    inner = [i for i in range(1, len(x) - 1) if y[i - 1] > y[i] <= y[i + 1] and y[i] < LOWEST_PEAK**-2]
+    found = [x[i] for i in (0, -1) if y[i] < RIVAL**-2]
+    brackets = [
+        list(zip(x[i - 1 : i + 2], y[i - 1 : i + 2], strict=True))
+        for i in sorted(inner, key=y.__getitem__)[:MOST_PEAKS]
+    ]
+    for _ in range(MOST_ZOOMS):
+        plans = [(bracket, _next_samples(*bracket)) for bracket in brackets]
+        found += [points[0] for _, points in plans if len(points) == 1]
+        if not (plans := [plan for plan in plans if len(plan[1]) > 1]):
+            return np.sqrt(found)
+        squares = squares_at(np.sqrt([points for _, points in plans]).ravel())
+        values = (top / (squares + EPSILON**2 * top)).reshape(-1, 3).tolist()
+        brackets = [
+            _narrowed([*old, *zip(points, new, strict=True)]) for (old, points), new in zip(plans, values, strict=True)
+        ]
+    return np.sqrt(found + [bracket[1][0] for bracket in brackets])
+
+
 def _next_samples(left: Sample, middle: Sample, right: Sample) -> list[float]:
     """Return three places around the vertex of the samples' parabola, which fits a resonance; or the final one."""
     (a, ya), (b, yb), (c, yc) = left, middle, right
@@ -174,7 +178,7 @@ def largest_squares(matrices: Array) -> Array:
     """Return the square of the 2-norm of each matrix in a stack."""
     rows, columns = matrices.shape[1:]
     if min(rows, columns) == 1:
-        flat = matrices.reshape(len(matrices), -1).view(float)
+        flat = np.ascontiguousarray(matrices).reshape(len(matrices), -1).view(float)
         return cast(Array, np.einsum("ij,ij->i", flat, flat))
     adjoints = matrices.conj().mT
     gram = matrices @ adjoints if rows < columns else adjoints @ matrices

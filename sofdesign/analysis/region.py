@@ -156,4 +156,5 @@ def edges(region: Region, dt: float) -> list[Edge]:
 
 
 def abscissa(poles: Array, dt: float) -> float:
-    return float((np.abs(poles) if dt else poles.real).max())
+    """Measured data has no poles to show, and its abscissa is NaN."""
+    return float((np.abs(poles) if dt else poles.real).max()) if len(poles) else math.nan

@@ -13,6 +13,7 @@ import threading
 import time
 from typing import Any
 
+from .._base import NotApplicableError
 from .._version import __version__
 from ..synthesis import api
 
@@ -31,6 +32,8 @@ def _design(pickled: bytes, objective: str, options: api.Options) -> dict[str, A
         plant = pickle.loads(pickled)
         start = time.perf_counter()
         design = _DESIGNS[objective](plant, **options)
+    except NotApplicableError as error:
+        return {"status": "not_applicable", "seconds": time.perf_counter() - start, "message": str(error)}
     except Exception as error:
         message = f"{type(error).__name__}: {error}"
         return {"status": "error", "seconds": time.perf_counter() - start, "message": message}

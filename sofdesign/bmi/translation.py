@@ -8,8 +8,8 @@ import numpy as np
 from .._base import Array, require_memory
 from ..solver import ConicConstraint, FactoredInequality, MatrixInequality, QMIProblem
 from ..solver.branching.tightening import with_implied_bounds
-from ..solver.lifting.relaxation import product_variables
 from ..solver.problem import ConeName
+from ..solver.products import product_variables
 from .conic import conic_constraints, conic_objective
 from .factors import symmetric_factors
 from .polynomials import Expander, Polynomial, degree, kind
@@ -19,26 +19,31 @@ FEW_PRODUCT_VARIABLES = 8
 
 
 class Translation:
-    """`qmi` minimises the objective less `shift`, or its negative; entry k of its x is unknown ``order[k]``."""
+    """`qmi` minimises the objective less `shift`, or its negative; entry k of its x is unknown ``order[k]``.
+
+    `parts` holds each conic constraint, with the places of its matrix and second-order cones: whether each is a
+    block, and its number among those of its kind. `typed` holds the one that stands for each of the user's
+    constraints, in their order, and then the variables' own.
+    """
 
     def __init__(self, problem: Any) -> None:
         self.expand = Expander()
         self.unknowns = self.expand.unknowns
-        objective, constraints = self._conic_form(problem)
-        terms = [objective, *(self.expand(arg) for constraint in constraints for arg in constraint.args)]
+        self.typed: list[Any] = []
+        self.objective, constraints = self._conic_form(problem)
+        terms = [self.objective, *(self.expand(arg) for constraint in constraints for arg in constraint.args)]
         n, products = len(self.unknowns), {k for p in terms for monomial in p if len(monomial) == 2 for k in monomial}
         self.order = np.array(sorted(range(n), key=lambda k: k not in products))  # a block's products come first
         self.position = np.argsort(self.order)
         self.lower, self.upper = np.full(n, -np.inf), np.full(n, np.inf)
         self.blocks: list[MatrixInequality] = []
         self.conic: list[ConicConstraint] = []
-        for constraint in constraints:
-            self._add(constraint)
-        constant, q, Q = self._coefficients(_at(objective, 0))
+        self.parts = [(constraint, self._add(constraint)) for constraint in constraints]
+        constant, q, Q = self._coefficients(_at(self.objective, 0))
         self.shift = float(constant)
         Q = np.pad((Q + Q.T) / 2, (0, n - len(Q)))
         qmi = QMIProblem(q, self.blocks, Q if Q.any() else None, self.lower, self.upper, constraints=self.conic)
-        self.qmi = with_implied_bounds(qmi, product_variables(qmi))
+        self.qmi = with_implied_bounds(qmi, product_variables(qmi))._replace(_offset=self.shift)
 
     def _conic_form(self, problem: Any) -> tuple[Polynomial, list[Any]]:
         """Expand everything, so that all the unknowns have numbers, with those that convex atoms bring."""
@@ -48,22 +53,25 @@ class Translation:
         objective = self.expand(expression)
         for constraint in problem.constraints:
             constraints += conic_constraints(constraint, self.expand)
+            self.typed.append(constraints[-1])  # those before it define its atoms
         for constraint in constraints:
             for arg in constraint.args:
                 self.expand(arg)
-        return objective, constraints + [c for variable in self.unknowns.variables for c in variable.domain]
+        domains = [c for variable in self.unknowns.variables for c in variable.domain]
+        self.typed += domains
+        return objective, constraints + domains
 
-    def _add(self, constraint: Any) -> None:
-        name = kind(constraint)
+    def _add(self, constraint: Any) -> list[tuple[bool, int]]:
+        name, first = kind(constraint), len(self.blocks)
         if name == "PSD":
             self._add_semidefinite(constraint.args[0])
-        elif name == "SOC":
-            for vector in self._cone_vectors(constraint):
-                self._add_second_order(vector)
-        else:
-            sign = -1.0 if name in ("Inequality", "NonPos") else 1.0
-            entries = {monomial: sign * c for monomial, c in self.expand(constraint.expr).items()}
-            self._add_entries(entries, "zero" if name in ("Equality", "Zero") else "nonnegative")
+            return [(True, i) for i in range(first, len(self.blocks))]
+        if name == "SOC":
+            return [self._add_second_order(vector) for vector in self._cone_vectors(constraint)]
+        sign = -1.0 if name in ("Inequality", "NonPos") else 1.0
+        entries = {monomial: sign * c for monomial, c in self.expand(constraint.expr).items()}
+        self._add_entries(entries, "zero" if name in ("Equality", "Zero") else "nonnegative")
+        return []
 
     def _add_semidefinite(self, expression: Any) -> None:
         """As in CVXPY, constrain the symmetric part."""
@@ -91,15 +99,16 @@ class Translation:
         for k in range(count):
             yield {monomial: c[k] for monomial, c in rows.items() if not monomial or c[k].any()}
 
-    def _add_second_order(self, vector: Polynomial) -> None:
+    def _add_second_order(self, vector: Polynomial) -> tuple[bool, int]:
         if degree(vector) < 2:
             constant, linear, _ = self._coefficients(vector)
             self.conic.append(ConicConstraint(linear.T, -constant, "second_order"))
-            return
+            return False, sum(each.cone == "second_order" for each in self.conic) - 1
         arrows = {monomial: c[0] * np.eye(len(c)) for monomial, c in vector.items()}
         for monomial, arrow in arrows.items():
             arrow[0] = arrow[:, 0] = vector[monomial]
         self.blocks.append(MatrixInequality(*self._coefficients(arrows)))
+        return True, len(self.blocks) - 1
 
     def _add_entries(self, entries: Polynomial, cone: ConeName) -> None:
         """Add each entry as a bound, a linear row or a 1 x 1 block; once, though a symmetric matrix repeats it."""

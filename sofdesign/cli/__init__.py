@@ -1,18 +1,21 @@
 """The ``sofdesign`` command. Each subcommand imports the numerics only when it runs."""
 
 import argparse
+import io
 import re
 import sys
+import warnings
 from collections.abc import Sequence
 
 from .._version import __version__
 from . import bench, design, models, verify
-from .output import BAD_INPUT, INTERRUPTED
+from .output import BAD_INPUT, CLOSED_PIPE, INTERRUPTED, forget_stdout, tell
 
 _EPILOG = """\
 examples:
   sofdesign design HE1 --plot poles.png
   sofdesign design HE1 --decay 0.1 --gain-bound 5 --json
+  sofdesign design "exp(-2s) / (5s + 1)" --structure pi --ms 1.4
   sofdesign verify HE1 --gain "-0.4293; 0.5514"
 
 exit status: 0 solved, 1 not found, 2 bad input, 3 proved infeasible
@@ -25,8 +28,8 @@ def _joined(argv: Sequence[str]) -> list[str]:
     for word in argv:
         if joined and re.fullmatch(r"--[a-z-]+", joined[-1]) and re.match(r"-[\d.]", word):
             joined[-1] += f"={word}"
-        else:
-            joined.append(word)
+        else:  # a space keeps a transfer function with a negative gain from looking like a flag too
+            joined.append(f" {word}" if re.match(r"-[\d.(sz].*[(/]|-exp\(", word) else word)
     return joined
 
 
@@ -53,11 +56,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         command.add_arguments(subparser)
         subparser.set_defaults(run=command.run)
     arguments = parser.parse_args(_joined(sys.argv[1:] if argv is None else argv))
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a plant's name may be beyond the console's code page
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        return int(arguments.run(arguments))
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
+            return int(arguments.run(arguments))
+    except BrokenPipeError:
+        forget_stdout()
+        return CLOSED_PIPE
     except (ValueError, TypeError, OSError) as error:
-        print(f"sofdesign: error: {error}", file=sys.stderr)
+        tell(f"error: {error}")
         return BAD_INPUT
     except KeyboardInterrupt:
-        print("sofdesign: interrupted", file=sys.stderr)
+        tell("interrupted")
         return INTERRUPTED

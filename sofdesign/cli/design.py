@@ -2,6 +2,7 @@
 
 examples:
   sofdesign design HE1 --json --plot poles.png
+  sofdesign design "2 / (10s + 1)(s + 1)" --delay 3 --structure pid --ms 1.4 --overshoot 0.1
   sofdesign design HE1 --objective abscissa --gain-bound 10
   sofdesign design HE1 --order 1 --decay 0.2 --damping 0.3
   sofdesign design HE1 --structure "0; *"
@@ -11,8 +12,10 @@ examples:
 from __future__ import annotations
 
 import argparse
+import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,10 +23,21 @@ from typing import Any
 import sofdesign as sof
 
 from ..results.design import Design
+from ..results.summary import described
 from . import arguments as shared
-from .output import EXIT_STATUS, PICTURE_TYPES, check_target, print_json, save_picture
+from .output import BAD_INPUT, EXIT_STATUS, PICTURE_TYPES, check_target, print_json, save_picture, write_all
 
-OBJECTIVES = ("stabilize", "abscissa", "h2", "hinf", "lq", "stability-radius")
+OBJECTIVES = ("stabilize", "abscissa", "h2", "hinf", "lq", "stability-radius", "load", "iae")
+SPECIFICATIONS = {
+    "--ms": ("PEAK", "the most that the sensitivity may peak at, such as 1.4"),
+    "--mt": ("PEAK", "the same for the complementary sensitivity"),
+    "--noise-gain": ("PEAK", "the same for the gain from sensor noise to the control"),
+    "--gain-margin": ("FACTOR", "the least gain margin, such as 2"),
+    "--phase-margin": ("DEGREES", "the least phase margin, such as 45"),
+    "--overshoot": ("FRACTION", "the most overshoot after a setpoint step, such as 0.05"),
+    "--settling-time": ("TIME", "the time from which the output stays within 2 %% of the setpoint"),
+    "--peak-control": ("SIZE", "the largest control after a unit setpoint step"),
+}
 PICTURES: dict[str, tuple[Callable[[sof.Design], Any], str]] = {
     "--plot": (lambda design: design.plot_poles(), "the poles"),
     "--plot-paths": (lambda design: design.plot_poles(paths=True), "the poles, with their paths during the search"),
@@ -31,15 +45,29 @@ PICTURES: dict[str, tuple[Callable[[sof.Design], Any], str]] = {
     "--plot-convergence": (lambda design: design.plot_convergence(), "the objective, lifting gap and penalty"),
     "--plot-response": (lambda design: design.plot_response(), "open- and closed-loop step responses"),
     "--plot-singular-values": (lambda design: design.plot_singular_values(), "singular values and their peak"),
+    "--plot-goals": (lambda design: design.plot_goals(), "each goal against its limit"),
+    "--plot-nyquist": (lambda design: design.plot_nyquist(), "a process's Nyquist curve, with the Ms circle"),
+    "--plot-gang-of-four": (lambda design: design.plot_gang_of_four(), "a process's four sensitivities"),
 }
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("plant", nargs="+", metavar="PLANT", help="a model name such as HE1, or a file")
-    parser.add_argument("--objective", choices=OBJECTIVES, default="stabilize", help="lq has Q = I and R = I")
+    parser.add_argument("plant", nargs="+", metavar="PLANT", help="a model name, a file or a transfer function")
+    parser.add_argument(
+        "--objective",
+        choices=OBJECTIVES,
+        help="lq has Q = I and R = I; load and iae reject a process's load steps. The default is stabilize, "
+        "or load for a PI or PID with a specification",
+    )
+    shared.add_file(parser)
+    shared.add_process(parser)
+    group = parser.add_argument_group("specifications; any of these makes PLANT a process")
+    for flag, (value, description) in SPECIFICATIONS.items():
+        group.add_argument(flag, type=float, metavar=value, help=description)
     group = parser.add_argument_group("controller")
     group.add_argument("--order", type=int, default=0, metavar="N", help="controller states (default 0)")
     group.add_argument("--structure", help='diagonal, pid, pi, pd, or rows such as "* 0; 0 *", where * is free')
+    group.add_argument("--filter-time", type=float, metavar="TF", help="the time constant of a PID's derivative filter")
     group.add_argument("--gain-bound", metavar="LIMIT", help="a limit on each entry of K: a number, or rows of them")
     shared.add_region(parser)
     group = parser.add_argument_group("search")
@@ -67,35 +95,36 @@ def run(arguments: argparse.Namespace) -> int:
     for target in filter(None, (arguments.save, arguments.export)):
         if any(Path(target).resolve() == Path(name).resolve() for name in arguments.plant):
             raise ValueError(f"{target} is the plant's own file; write the result to another")
+    if len({Path(name).resolve() for name in pictures.values()}) < len(pictures):
+        raise ValueError("two pictures are to go to the same file; give each its own")
     design = _design(arguments)
-    if arguments.json:
-        print_json(_record(design))
-    else:
-        print(design, flush=True)
-    if arguments.save:
-        design.save(arguments.save)
-    outputs = {flag: partial(save_picture, partial(PICTURES[flag][0], design), name) for flag, name in pictures.items()}
-    if arguments.export:
-        outputs["--export"] = partial(design.export_mat, arguments.export)
-    for flag, write in outputs.items():
-        try:
-            write()
-        except ValueError as error:  # the design stands, and the other outputs may still be possible
-            print(f"sofdesign: {flag} was skipped: {error}", file=sys.stderr)
-    return EXIT_STATUS[design.status]
+    outputs: dict[str, Callable[[], object]] = (
+        {"--save": partial(design.save, arguments.save)} if arguments.save else {}
+    )
+    outputs["standard output"] = lambda: print_json(_record(design)) if arguments.json else print(design, flush=True)
+    outputs |= {"--export": partial(design.export_mat, arguments.export)} if arguments.export else {}
+    outputs |= {
+        flag: partial(save_picture, partial(PICTURES[flag][0], design), name) for flag, name in pictures.items()
+    }
+    return EXIT_STATUS[design.status] if write_all(outputs) else BAD_INPUT
 
 
 def _design(arguments: argparse.Namespace) -> sof.Design:
-    plants = [shared.plant(name) for name in arguments.plant]
-    goals = dict(zip(OBJECTIVES[1:], (sof.Abscissa, sof.H2, sof.Hinf, sof.LQ, sof.StabilityRadius), strict=True))
-    bound: Any = None if arguments.gain_bound is None else shared.matrix("--gain-bound", arguments.gain_bound)
+    specified = any(getattr(arguments, flag[2:].replace("-", "_")) is not None for flag in SPECIFICATIONS)
+    plants = shared.plants(arguments, as_processes=specified or arguments.objective in ("load", "iae"))
+    structure, bound = _structure(arguments.structure, plants[0], arguments.order), arguments.gain_bound
+    if arguments.filter_time is not None:
+        if not isinstance(structure, sof.PID):
+            raise ValueError("--filter-time needs --structure pid or pd")
+        structure = replace(structure, Tf=arguments.filter_time)
+    integrates = isinstance(structure, sof.PID) and structure.Ki != 0
     return sof.synthesize(
-        goals[arguments.objective](plants) if arguments.objective in goals else None,
-        sof.Poles(plants),
+        _objective(arguments.objective or ("load" if specified and integrates else "stabilize"), plants),
+        [sof.Poles(plants), *_specifications(arguments, plants)],
         region=shared.region(arguments),
         order=arguments.order,
-        structure=_structure(arguments.structure, plants[0], arguments.order),
-        gain_bound=bound[0][0] if bound and len(bound) == len(bound[0]) == 1 else bound,
+        structure=structure,
+        gain_bound=None if bound is None else shared.number_or_matrix("--gain-bound", bound),
         method=arguments.method,
         formulation=arguments.formulation,
         initial=None if arguments.initial is None else shared.matrix("--initial", arguments.initial),
@@ -107,20 +136,49 @@ def _design(arguments: argparse.Namespace) -> sof.Design:
     )
 
 
+def _objective(name: str, plants: list[sof.Plant]) -> Any:
+    if name == "load":
+        import control
+
+        return sof.LoadSensitivity(plants, weight=1 / control.tf("s"))
+    goals = {
+        "abscissa": sof.Abscissa,
+        "h2": sof.H2,
+        "hinf": sof.Hinf,
+        "lq": sof.LQ,
+        "stability-radius": sof.StabilityRadius,
+    }
+    return sof.IAE(plants, inputs="d") if name == "iae" else goals[name](plants) if name in goals else None
+
+
+def _specifications(arguments: argparse.Namespace, plants: list[sof.Plant]) -> Iterator[Any]:
+    peaks = {"ms": sof.Sensitivity, "mt": sof.ComplementarySensitivity, "noise_gain": sof.ControlSensitivity}
+    yield from (
+        goal(plants) <= limit for name, goal in peaks.items() if (limit := getattr(arguments, name)) is not None
+    )
+    if (arguments.gain_margin, arguments.phase_margin) != (None, None):
+        yield sof.Margins(plants, gain=arguments.gain_margin, phase=arguments.phase_margin)
+    step = {name: getattr(arguments, name) for name in ("overshoot", "settling_time", "peak_control")}
+    if any(value is not None for value in step.values()):
+        yield sof.StepResponse(plants, **step)
+
+
 def _structure(text: str | None, plant: sof.Plant, order: int) -> Any:
     if text is None:
         return None
-    name = text.strip().lower()
-    if name == "diagonal":
-        if order or plant.nu != plant.ny:
-            raise ValueError("--structure diagonal needs a square static gain; give the pattern as rows instead")
-        return [[float("nan") if i == j else 0.0 for j in range(plant.ny)] for i in range(plant.nu)]
-    return {"pid": sof.PID(), "pi": sof.PID(Kd=0), "pd": sof.PID(Ki=0)}.get(name) or shared.matrix("--structure", text)
+    from ..plant.structures import from_word
+
+    is_word = re.fullmatch(r"[a-z_-]{2,}", name := text.strip().lower()) and name != "nan"
+    return from_word(text, plant, order) if is_word else shared.matrix("--structure", text)
 
 
 def _record(design: Design) -> dict[str, Any]:
     fields = ("status", "success", "message", "K", "best_attempt", "value", "lower_bound", "abscissa", "poles")
     record: dict[str, Any] = {"plants": [plant.name for plant in design.plants]}
+    record["read"] = [described(plant) for plant in design.plants]
     record |= {name: getattr(design, name) for name in (*fields, "method", "elapsed")}
     record["certificate"] = design.certificate and design.certificate.kind
-    return record if design.pid is None else record | {"pid": vars(design.pid)}
+    if design.success:
+        goals, loop = design._goals, design._loop
+        record |= {"goals": [goal._asdict() for goal in goals]} | (loop._asdict() if loop else {})
+    return record if design.pid is None else record | {"pid": design.pid._gains()}

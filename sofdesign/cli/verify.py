@@ -17,10 +17,14 @@ from .output import print_json
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("plant", nargs="+", metavar="PLANT", help="a model name or a file; or a saved design")
+    parser.add_argument(
+        "plant", nargs="+", metavar="PLANT", help="a model name, a file or a transfer function; or a saved design"
+    )
     parser.add_argument(
         "--gain", metavar="K", help='the gain for u = +K y, as rows such as "1 0; 0 2", or a saved design'
     )
+    shared.add_file(parser)
+    shared.add_process(parser)
     shared.add_region(parser)
     parser.add_argument("--json", action="store_true", help="print JSON for scripts")
 
@@ -34,9 +38,10 @@ def run(arguments: argparse.Namespace) -> int:
     else:
         saved = arguments.gain.lower().endswith(".json")
         gain = sof.load_design(arguments.gain) if saved else shared.matrix("--gain", arguments.gain)
-        report = sof.verify([shared.plant(name) for name in arguments.plant], gain, region=region)
+        report = sof.verify(shared.plants(arguments), gain, region=region)
     if arguments.json:
         fields = {name: value for name, value in vars(report).items() if not name.startswith("_")}
+        fields["goals"] = [goal._asdict() for goal in report.goals]
         print_json(fields | {"certificate": report.certificate and report.certificate.kind})
     else:
         print(report)

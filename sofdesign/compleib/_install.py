@@ -51,6 +51,11 @@ def install(path: Path, announce: Callable[[str], object], progress: bool = Fals
                 files, skipped = _export.export(release, target, lambda count: bar.update(count - bar.n))
         elif exported := _find(path, folder, _PATTERNS):
             files = _store.plants_in(exported, _PATTERNS)
+            if raw := next(filter(_is_raw_data, files.values()), None):
+                raise ValueError(
+                    f"{path} seems to hold the release's data files without COMPleib.m: {raw.name} has no D11, D12 or "
+                    "D21. They are not the finished plants, so nothing was changed. Give the whole release"
+                )
         else:
             raise ValueError(f"{path} holds neither COMPleib.m nor plants saved as NAME.npz or NAME.mat")
         return _commit(path, files, skipped)
@@ -71,13 +76,14 @@ def _find(path: Path, folder: Path, patterns: tuple[str, ...]) -> Path | None:
 
 def _commit(path: Path, files: dict[str, Path], skipped: dict[str, str]) -> Outcome:
     """Fill a new folder, and only then make it the current one."""
-    home, earlier = _store.home(), _store.imported()
+    home, earlier, catalogue = _store.home(), _store.imported(), _store.catalogue()
     copy = Path(tempfile.mkdtemp(prefix=_store.COPY_PREFIX, dir=home))
     try:
         (copy / "large").mkdir()
         for name, file in files.items():
             try:
                 plant = _read(file)
+                _require_catalogued(catalogue.get(name), plant)
             except (ValueError, TypeError) as error:
                 skipped[name] = str(error)
             else:
@@ -103,6 +109,22 @@ def _commit(path: Path, files: dict[str, Path], skipped: dict[str, str]) -> Outc
         if other == earlier or time.time() - other.stat().st_mtime > _ABANDONED_SECONDS:
             shutil.rmtree(other, ignore_errors=True)
     return Outcome(stored, skipped, list(kept))
+
+
+def _is_raw_data(file: Path) -> bool:
+    """The release's .mat files bear the plants' names, but hold only what COMPleib.m builds the plants from."""
+    try:
+        return file.suffix == ".mat" and {name for name, *_ in scipy.io.whosmat(file)}.isdisjoint({"D11", "D12", "D21"})
+    except (NotImplementedError, OSError, ValueError, TypeError, scipy.io.matlab.MatReadError):
+        return False  # reading it will name the cause
+
+
+def _require_catalogued(row: dict[str, str] | None, plant: Plant) -> None:
+    if row is None:
+        return
+    sizes = {key: getattr(plant, key) for key in ("nx", "nu", "ny", "nw", "nz")}
+    if wrong := [f"{key} is {size}, not {row[key]}" for key, size in sizes.items() if str(size) != row[key]]:
+        raise ValueError(f"it is not the plant in the catalogue: {'; '.join(wrong)}")
 
 
 def _read(file: Path) -> Plant:

@@ -28,7 +28,7 @@ def plant_arguments(found: dict[str, Matrix]) -> dict[str, Any]:
             sizes.setdefault(signal, size)
     if "E" in found:
         arguments |= _explicit(_oriented(found["E"], None, None), arguments)
-    return arguments | ({"dt": _sample_time(found["dt"])} if "dt" in found else {})
+    return arguments | ({"dt": sample_time(found["dt"])} if "dt" in found else {})
 
 
 def _oriented(matrix: Matrix, rows: int | None, columns: int | None) -> Matrix:
@@ -41,7 +41,7 @@ def _oriented(matrix: Matrix, rows: int | None, columns: int | None) -> Matrix:
     return matrix.T if 1 in matrix.shape and not fits(matrix.shape) and fits(matrix.shape[::-1]) else matrix
 
 
-def _sample_time(value: Matrix) -> float:
+def sample_time(value: Matrix) -> float:
     if value.shape not in ((), (1,), (1, 1)):
         raise ValueError(f"the sample time, dt or Ts, must be one number, but has shape {value.shape}")
     dt = float(dense(value).item())

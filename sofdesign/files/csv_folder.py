@@ -16,12 +16,21 @@ from .variables import Variables, spelling
 def read_folder(folder: Path) -> Variables:
     files = _files(folder)
     require_size(sum(path.stat().st_size for path in files.values()), MOST_TEXT_BYTES)
-    sheets, marks = {}, set()
+    texts = {}
+    for key, path in files.items():
+        with _inside(path.name):
+            texts[key] = path.name, read_text(path)
+    return read_sheets(texts)
+
+
+def read_sheets(texts: dict[str, tuple[str, str]]) -> Variables:
+    """Read each matrix from its text, which comes with the name of its place."""
+    files, sheets, marks = {key: name for key, (name, _) in texts.items()}, {}, set()
     matrices: Variables = {}
     headers: dict[str, list[str]] = {}
-    for key, path in files.items():
-        with _inside(path):
-            sheets[key] = sheet = Sheet.from_text(plain(read_text(path)))
+    for key, (name, text) in texts.items():
+        with _inside(name):
+            sheets[key] = sheet = Sheet.from_text(plain(text))
             if (lines := sheet.doubtful_lines()) and key in ("A", "E", "dt", "Ts"):  # these are square
                 sheets[key] = sheet = Sheet(sheet.text, ";" if len(lines) == 1 else ",")
             elif lines:
@@ -36,15 +45,15 @@ def read_folder(folder: Path) -> Variables:
                 sheet = Sheet(sheet.text, "," if is_row else _separator(mark, lines))
             matrices[key] = sheet.matrix(mark)
             if key[0] in "ACE":  # their columns are the states
-                headers[files[key].name] = sheet.column_names()
+                headers[files[key]] = sheet.column_names()
     _require_one_order(headers)
     A = matrices["A"]
     if len(A) == A.shape[1] + 1 and _is_numbered(A):  # pandas, with index=False
         for key, matrix in matrices.items():
             if not _is_numbered(matrix):
                 raise ValueError(
-                    f"{files['A'].name} has shape {A.shape}: either a column is missing, or its first row numbers "
-                    f"the columns, which that of {files[key].name} does not"
+                    f"{files['A']} has shape {A.shape}: either a column is missing, or its first row numbers "
+                    f"the columns, which that of {files[key]} does not"
                 )
             matrices[key] = matrix[1:]
     return matrices
@@ -95,8 +104,8 @@ def _is_numbered(matrix: np.typing.NDArray[np.float64]) -> bool:
 
 
 @contextmanager
-def _inside(path: Path) -> Iterator[None]:
+def _inside(name: str) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        raise ValueError(f"{path.name}: {error}") from error
+        raise ValueError(f"{name}: {error}") from error

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ..plant.plant import Plant
 from .limits import Allowance, require_depth
-from .records import DESIGN_FORMAT, DESIGN_VERSION, matrix_from
+from .records import DESIGN_FORMAT, READABLE_VERSIONS, matrix_from, plant_from
 from .text import plain, quoted
 from .variables import Variables, spelling
 
@@ -15,8 +16,8 @@ _STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 _NUMBER = re.compile(r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?")
 
 
-def read_json(text: str) -> tuple[Variables, dict[str, Any]]:
-    """Return the variables, and the plant's name and labels if they are given."""
+def read_json(text: str, wanted: list[str]) -> tuple[Variables, dict[str, Any]] | Plant:
+    """Return the variables, and the plant's name and labels if they are given; or a saved design's process."""
     record = _parsed(text)
     if isinstance(record, list) and len(record) == 1:
         record = record[0]
@@ -25,8 +26,14 @@ def read_json(text: str) -> tuple[Variables, dict[str, Any]]:
     details: dict[str, Any] = {}
     if record.get("format") == DESIGN_FORMAT:
         record = _designed_plant(record)
+        if "process" in record:
+            try:
+                return plant_from(record)
+            except (LookupError, AttributeError) as error:
+                raise ValueError(f"it is a damaged design ({type(error).__name__}: {error})") from error
         details = {"realises": record.pop("realises")} if "realises" in record else {}
-    return _variables(record, details, Allowance(), outermost=True), details
+    named = {name: _matrix(name, record[name]) for name in wanted if isinstance(record.get(name), list | int | float)}
+    return _variables(record, details, Allowance(), outermost=True) | named, details
 
 
 def _parsed(text: str) -> Any:
@@ -52,7 +59,7 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _designed_plant(design: dict[str, Any]) -> dict[str, Any]:
-    if design.get("version") != DESIGN_VERSION:
+    if design.get("version") not in READABLE_VERSIONS:
         raise ValueError(f"it is a design in format version {design.get('version')!r}; upgrade sofdesign")
     match design:
         # There is one list of regions for each of the design's own plants; any others are derived by its goals.

@@ -1,6 +1,7 @@
 """Limits on a plant file. Each is far above real use, and is checked before the memory is taken."""
 
 import math
+from collections.abc import Callable
 
 from .records import MOST_ROWS
 
@@ -15,7 +16,8 @@ MOST_VARIABLES = 100_000  # a whole saved workspace has hundreds
 class Allowance:
     """Count what one file asks for, so that many modest requests cannot add up to a huge one."""
 
-    def __init__(self) -> None:
+    def __init__(self, wants: Callable[[str], object] = bool) -> None:
+        self.wants = wants  # whether a variable of this name is worth reading
         self._entries = self._bytes = self._variables = 0
 
     def entries(self, *shape: int) -> None:

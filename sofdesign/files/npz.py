@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 
 from .limits import Allowance
-from .variables import Unusable, Variables, spelling
+from .variables import Unusable, Variables
 
 
-def read_npz(path: Path) -> Variables:
+def read_npz(path: Path, allowance: Allowance) -> Variables:
     variables: Variables = {}
-    allowance = Allowance()
     try:
         with zipfile.ZipFile(path) as archive:
             for member in archive.infolist():
@@ -21,7 +20,7 @@ def read_npz(path: Path) -> Variables:
                 name = member.filename.removesuffix(".npy")
                 if name in variables:
                     raise ValueError(f"it holds {name} twice")
-                variables[name] = _array(archive, member, allowance) if spelling(name) else None
+                variables[name] = _array(archive, member, allowance) if allowance.wants(name) else None
     except ValueError:
         raise
     except Exception as error:  # zipfile, zlib and NumPy's header parser raise many kinds on damaged bytes

@@ -58,6 +58,19 @@ class Sheet:
         names = self._cells()[0]
         return [name.lower() for name in names] if all(map(_is_label, names)) else []
 
+    def headings(self) -> list[str]:
+        """Return each column's name, with any unit from the line below it."""
+        rows = self._rows()
+        header, block = self._cells()
+        above = [cells for line, cells in rows if line < block[0][0]]
+        if not above:  # numpy.savetxt writes its header as a comment
+            comments = re.findall(r"(?m)^[ \t]*[#%]+(.*)", "\n".join(self.text.split("\n")[: block[0][0] - 1]))
+            return [cell for _, cells in Sheet("".join(comments[-1:]), self.separator)._rows() for cell in cells]
+        named = max(above, key=len)
+        first = next(i for i in range(len(named) + 1) if named[i : i + len(header)] == header)
+        below = [cells[first:] + [""] * len(header) for cells in above[above.index(named) + 1 :]]
+        return [" ".join(filter(None, parts)) for parts in zip(header, *below, strict=False)]
+
     def _number(self, line: int, cell: str, mark: str | None, usual_mark: str | None) -> float:
         if not cell:
             raise ValueError(f"line {line}: a cell is empty, or the row is short; write 0 for a zero")
@@ -138,7 +151,7 @@ def _data_lines(text: str) -> list[str]:
 
 def _is_label(cell: str) -> bool:
     """Tell a name from a number, even a mistyped or missing one, which must not be dropped as a heading."""
-    return bool(re.search(r"^[\[(]?[^\W\d]|[^\W\d]{4}", cell)) and not _NO_VALUE.fullmatch(cell)
+    return bool(re.search(r"^[\[(|]?[^\W\d]|[^\W\d]{4}", cell)) and not _NO_VALUE.fullmatch(cell)
 
 
 def _is_heading(cells: list[str]) -> bool:

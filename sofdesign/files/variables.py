@@ -18,6 +18,7 @@ from .limits import require_sparse_shape
 Variables = dict[str, Any]
 _ALIASES = {"B2": "B", "C2": "C", "D22": "D", "Ts": "dt"}
 _SPELLINGS = {name.lower(): name for name in (*MATRIX_NAMES, "E", "dt", *_ALIASES)}
+PICK = ". If they have other names, give names=, or --names"
 _SYSTEM_CLASSES = ("ss", "tf", "zpk", "genss", "uss", "idss", "sparss", "object")
 
 
@@ -36,9 +37,11 @@ def spelling(name: str) -> str | None:
 def find_plant(variables: Variables, *, workspace: bool) -> dict[str, Matrix]:
     """Return the matrices, E and dt by name. A workspace is case-sensitive, and may hold parameters such as c."""
     places = dict(_structs(variables, ""))
-    holders = [place for place, struct in places.items() if place and _holds_plant(struct)]
+    holders = [place for place, struct in places.items() if place and holds_plant(struct)]
     if len(holders) > 1:
-        raise ValueError(f"it holds several plants ({', '.join(place[:-1] for place in holders)}); save one to a file")
+        raise ValueError(
+            f"it holds several plants ({', '.join(place[:-1] for place in holders)}); pick one with names=, or --names"
+        )
     around = [place for place in places if not place or any(holder.startswith(place) for holder in holders)]
     given = [
         (place + name, key, Unusable("struct") if isinstance(value, dict) else value)
@@ -53,7 +56,7 @@ def find_plant(variables: Variables, *, workspace: bool) -> dict[str, Matrix]:
     return found
 
 
-def _holds_plant(struct: Variables) -> bool:
+def holds_plant(struct: Variables) -> bool:
     keys = {_ALIASES.get(key, key) for name in struct if (key := spelling(name))}
     return keys >= {"A", "B", "C"}
 
@@ -148,4 +151,7 @@ def _missing(key: str, places: dict[str, Variables]) -> str:
             )
     shown = 12  # names, which fill a line
     names = ", ".join(list(values)[:shown]) + (", ..." if len(values) > shown else "")
-    return f"it has no matrix named {key}, or an empty one; a plant needs A, B and C, and it holds {names or 'nothing'}"
+    return (
+        f"it has no matrix named {key}, or an empty one; a plant needs A, B and C, and it holds {names or 'nothing'}"
+        + PICK * bool(names)
+    )

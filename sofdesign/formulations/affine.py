@@ -12,8 +12,8 @@ from .._base import Array
 from ..solver import FactoredInequality, MatrixInequality, QMIProblem
 from ..solver.conic.packing import symmetric_basis
 
-# A round may shrink or stretch each Lyapunov matrix, which starts as I, to within these factors.
-TRUST = (0.1, 10.0)
+# A round may shrink each Lyapunov matrix, which starts as I, by this factor. The solver's damping limits its growth.
+SHRINKAGE = 0.03
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class Piece:
     own: int
     cost: float = 0.0  # what its first own variable adds to the objective
     inequalities: list[tuple[Array, Array | None, Array | None]] = field(default_factory=list)
+    quadratics: list[tuple[Array, Array]] = field(default_factory=list)
     _used: int = 0
 
     def constant(self, matrix: Array) -> Array:
@@ -67,10 +68,9 @@ class Piece:
         return affine
 
     def lyapunov(self, order: int, *, hermitian: bool = False) -> tuple[Array, Array]:
-        """Return P = I + dP and dP, for a new variable held within the trust region."""
+        """Return P = I + dP and dP, for a new variable that stays definite."""
         dP, identity = self.symmetric(order, hermitian=hermitian), self.constant(np.eye(order))
-        self.require(dP + (1 - TRUST[0]) * identity)
-        self.require(identity - dP / (TRUST[1] - 1))
+        self.require(dP + (1 - SHRINKAGE) * identity)
         return identity + dP, dP
 
     def require(self, F: Array, U: Array | None = None, V: Array | None = None) -> None:
@@ -82,6 +82,10 @@ class Piece:
         slacks, vectors = np.linalg.eigh(F[0])
         T = vectors / np.sqrt(np.maximum(np.abs(slacks), 1))
         self.inequalities.append((_real(adjoint(T) @ F @ T), _real(adjoint(T) @ U), _real(V @ T)))
+
+    def require_quadratic(self, F: Array, products: Array) -> None:
+        """Require ``F + sum_ij x_i x_j products[i, j] >= 0``, where x is the gain's step."""
+        self.quadratics.append((_real(F), _real(products)))
 
 
 def adjoint(affine: Array) -> Array:
@@ -119,6 +123,7 @@ def assemble(pieces: list[Piece], lower: Array, upper: Array) -> QMIProblem:
                 blocks.append(MatrixInequality(F[0], placed(F)))
             else:
                 blocks.append(FactoredInequality(F[0], placed(F), placed(U), placed(V)))
+        blocks += [MatrixInequality(F[0], placed(F), products) for F, products in piece.quadratics]
         if piece.cost:
             q[start] = piece.cost
         start += piece.own

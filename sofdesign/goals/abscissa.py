@@ -2,11 +2,11 @@
 
 from .._base import Array
 from ..analysis.region import Disc, HalfPlane, abscissa
-from ..plant.loop import Loop
 from ..plant.plant import Plant, as_plants
-from .goal import Estimate, Goal
+from .goal import Estimate, Goal, Site
 from .measure import Measure
-from .poles import PoleExcess
+from .signals import modelled
+from .stability import pole_excess
 
 
 class Abscissa(Goal):
@@ -15,10 +15,10 @@ class Abscissa(Goal):
     _subject = "poles"
 
     def __init__(self, plant: object) -> None:
-        self.plants = as_plants(plant)
+        self.plants = modelled("Abscissa", as_plants(plant))
 
-    def _measure(self, loop: Loop, margin: float) -> Measure:
-        return PoleExcess(loop, [Disc(0.0) if loop.discrete else HalfPlane()])
+    def _measure(self, site: Site) -> Measure:
+        return pole_excess(site, [Disc(0.0) if site.loop.discrete else HalfPlane()])
 
     def _value(self, plant: Plant, K: Array, poles: Array) -> Estimate:
         return Estimate(abscissa(poles, plant.dt))

@@ -1,148 +1,241 @@
-"""What the norms from w to z share."""
+"""The signals that a goal looks at."""
+
+from __future__ import annotations
 
 import math
-import numbers
-from abc import abstractmethod
-from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
-from scipy.linalg import lapack
+import scipy
 
-from .._base import Array, TooLargeError
-from ..analysis.region import stability_edge
-from ..analysis.rounding import worst_excess
-from ..analysis.spectrum import Schur
-from ..plant.conditioning import MOST_PRECISE_STATES, precisely_closed
+from .._base import Array
+from ..analysis.peaks import largest_squares
+from ..analysis.sweep import STILL, Sweep, within
 from ..plant.loop import Loop
+from ..plant.measured import SAME_FREQUENCY
 from ..plant.plant import Plant, as_plants
-from ..plant.sparse import MOST_DENSE_STATES
-from .goal import Estimate, Goal
-from .measure import Measure
+from ..plant.process import Process
+from ..plant.structures.controller import Controller
+from ..plant.transfer import System
+from .goal import Goal, Site
+from .signals import Band, Signals, Weight, checked_band, indices
 
-# A norm is computed again in high precision if rounding changes it by more than this share.
-PLAIN_ERROR = 1e-8
-# The disturbance that stands for rounding, as a share of the terms in each entry.
-PROBE_SIZE = 1e-15
+EVERYWHERE = (0.0, math.inf)
+# In a state-space model of a weighted loop, the weights' integrators leak at this share of the loop's speed.
+LEAK = 1e-3
+# A gain that grows this many times over the lowest decade grows without bound.
+GROWTH = 3.0
+# A band's ends get a neighbour this near, relatively, so that a peak just inside shows.
+EDGE = 1e-3
+# A controller is given integrators for a weight with at most this many in a row.
+MOST_INTEGRATIONS = 3
 
-Signals = int | str | Sequence[int | str] | None
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """The closed loop from some entries of w to some of z, in a band. Each weight has its own part of those outputs."""
+
+    plant: Plant
+    z: Array
+    w: Array
+    weights: tuple[tuple[slice, Weight], ...] = ()
+    band: Band = EVERYWHERE
+
+    @property
+    def plain(self) -> bool:
+        return not self.weights and self.exact
+
+    @property
+    def exact(self) -> bool:
+        """Whether `loop` has just this channel's norms."""
+        fits = all(
+            (W.poles.real < 0).all() and (W.dt or not self.plant.dt or not len(W.poles)) for _, W in self.weights
+        )
+        return fits and self.band == EVERYWHERE and not self.plant._stand_in
+
+    @cached_property
+    def poles(self) -> Array:
+        """The weights' poles, but for integrators."""
+        poles = np.concatenate([np.zeros(0, complex), *(weight.poles for _, weight in self.weights)])
+        return np.asarray(poles[poles != 0])
+
+    @cached_property
+    def integrates(self) -> bool:
+        return not self.band[0] and not all(weight.poles.all() for _, weight in self.weights)
+
+    def names(self) -> str:
+        """Name its signals, or count them if they are many."""
+        sides = [np.take(self.plant.labels(key), at) for key, at in (("w", self.w), ("z", self.z))]
+        return " to ".join(", ".join(each) if len(each) < 3 else f"{len(each)} signals" for each in sides)
+
+    def alone(self) -> Plant:
+        """Return the plant with no other w or z."""
+        plant, z, w = self.plant, self.z, self.w
+        if np.array_equal(z, np.arange(plant.nz)) and np.array_equal(w, np.arange(plant.nw)):
+            return plant
+        labels = {"w": np.take(plant.labels("w"), w), "z": np.take(plant.labels("z"), z)}
+        return plant._replace(
+            B1=plant.B1[:, w],
+            C1=plant.C1[z],
+            D11=plant.D11[z][:, w],
+            D12=plant.D12[z],
+            D21=plant.D21[:, w],
+            labels=labels | {signal: plant.labels(signal) for signal in "uy"},
+        )
+
+    def loop(self, site: Site) -> Loop:
+        """Return the site's loop on this channel, with the weights' states last."""
+        (A, B, C, D, B1, C1, D11, D12, D21, discrete), z, w = site.loop, self.z, self.w
+        B1, C1, D11, D12, D21 = B1[:, w], C1[z], D11[z][:, w], D12[z], D21[:, w]
+        if self.weights:
+            each = [weight.model(len(z[rows]), self.plant.dt, LEAK * site.rate) for rows, weight in self.weights]
+            W = System(*(scipy.linalg.block_diag(*matrices) for matrices in zip(*each, strict=True)))
+            after = ((0, 0), (0, len(W.A)))
+            A, B, B1 = (
+                np.block([[np.pad(A, after)], [W.B @ C1, W.A]]),
+                np.vstack((B, W.B @ D12)),
+                np.vstack((B1, W.B @ D11)),
+            )
+            C, C1, D11, D12 = np.pad(C, after), np.hstack((W.D @ C1, W.C)), W.D @ D11, W.D @ D12
+        return Loop(A, B, C, D, B1, C1, D11, D12, D21, discrete)
+
+    def grid(self, loop: Sweep, density: int) -> Array:
+        grid = loop.grid(density, self.poles)
+        if self.band == EVERYWHERE:
+            return grid
+        high = min(self.band[1], grid[-1] if loop.data or loop.dt else max(grid[-1], self.band[0] / STILL))
+        low = min(max(self.band[0], grid[0]), high) if loop.data else self.band[0] or min(grid[0], high / 10)
+        return within(np.concatenate((grid, (low * (1 + EDGE), high * (1 - EDGE)))), low, high)
+
+    def weighted(self, s: Array, M: Array) -> Array:
+        parts = [weight.applied(s, M[:, rows]) for rows, weight in self.weights] or [M]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+
+    def response(self, loop: Sweep, frequencies: Array) -> Array:
+        return self.weighted(1j * frequencies, loop.response(1j * frequencies, self.z, self.w))
+
+    def squares(self, loop: Sweep, frequencies: Array) -> Array:
+        return largest_squares(self.response(loop, frequencies))
+
+    def factors(self, loop: Sweep, frequencies: Array) -> tuple[Array, Array, Array]:
+        """Return the response, and L and R such that it changes by ``L dK R``."""
+        T, left, right = loop.factors(s := 1j * frequencies, self.z, self.w)
+        both = self.weighted(s, np.concatenate((T, left), axis=2))
+        return both[..., : len(self.w)], both[..., len(self.w) :], right
+
+    def unbounded(self, loop: Sweep) -> bool:
+        """Say whether the gain grows without bound towards frequency 0."""
+        if not self.integrates:
+            return False
+        slowest = np.abs(np.concatenate((loop.features, self.poles))).min()
+        lower, higher = self.squares(loop, STILL * slowest * np.array([1, 10]))
+        return bool(lower > GROWTH**2 * higher)
 
 
 class ChannelGoal(Goal):
+    """A goal on some of a plant's signals. A plain plant is cut down to them, and a process is kept whole."""
+
     _subject = "channel"
+    _inputs: Signals = None
+    _outputs: Signals = None
+    _weights: tuple[Weight, ...] = ()  # one for all the outputs, or one for each item of them
+    _band: Band | None = None
 
-    def __init__(self, plant: object, *, inputs: Signals = None, outputs: Signals = None) -> None:
-        self.plants = [_channel(type(self).__name__, each, inputs, outputs) for each in as_plants(plant)]
-
-    @abstractmethod
-    def _measure(self, loop: Loop, margin: float) -> "Norm": ...
-
-    def _value(self, plant: Plant, K: Array, poles: Array) -> Estimate:
-        return self._norm(plant, K)
-
-    def _norm(self, plant: Plant, K: Array) -> Estimate:
-        """Return the norm, from a closed loop formed in high precision if rounding shows in the plain one."""
-        loop = Loop.of(plant, len(K) - plant.nu)
-        closed = loop.closed(K)
-        parts = {key: np.abs(getattr(loop, key)) for key in ("A", "C", "B1", "C1", "D11", "D21")}
-        terms = Loop(**parts, B=np.abs(closed.B), D12=np.abs(closed.D12), D=None, discrete=loop.discrete).closed(
-            np.abs(K)
+    def _select(
+        self, plant: object, inputs: Signals, outputs: Signals, weight: object = None, band: object = None
+    ) -> None:
+        self._inputs, self._outputs = (
+            None if x is None else np.array(x, dtype=object, ndmin=1).tolist() for x in (inputs, outputs)
         )
-        plain = self._probed(closed, terms)
-        if plain.error <= PLAIN_ERROR * plain.value < math.inf or len(loop.A) > MOST_PRECISE_STATES:
-            return plain
-        precise = precisely_closed(loop, K)
-        return min(self._probed(precise, precise), plain, key=lambda estimate: estimate.error)
-
-    def _probed(self, closed: Loop, terms: Loop) -> Estimate:
-        """Return the norm, and how much it changes when each entry is disturbed as rounding its terms would."""
-        rng, idle = np.random.default_rng(0), np.zeros(closed.B.shape[1:] + closed.C.shape[:1])
-        noise = {key: PROBE_SIZE * getattr(terms, key) for key in ("A", "B1", "C1", "D11")}
-        moved = closed._replace(
-            **{key: getattr(closed, key) + M * rng.uniform(-1, 1, M.shape) for key, M in noise.items()}
+        self._weights, self._band = (
+            self._weights or (() if weight is None else (Weight.of("weight", weight),)),
+            checked_band(band),
         )
-        value, other = (
-            self._measure(balanced_loop(each._replace(D=None)), 0.0).reported(idle) for each in (closed, moved)
-        )
-        return Estimate(value, abs(value - other) if math.isfinite(value + other) else math.inf)
+        self.plants = [self._prepared(each) for each in as_plants(plant)]
+        for each in self.plants:
+            self._require_fit(self._channel(each))
 
-
-class Norm(Measure):
-    """A norm from w to z. It is inf unless every pole is stable by `margin`."""
-
-    def __init__(self, loop: Loop, margin: float = 0.0) -> None:
-        self.loop, self.margin, self._edges = loop, margin, [stability_edge(loop.discrete)]
-
-    def reported(self, K: Array) -> float:
-        """Return the careful value, without any allowance that the search makes for rounding."""
-        return self.value(K)
-
-    def channel(self) -> Loop:
-        return self.loop
-
-    def sensitivity(self, K: Array, rate: float) -> tuple[Array, Array]:
-        A, B, C, _, B1, C1, _, D12, D21, discrete = balanced_loop(self.loop.closed(K))
-        schur, band = Schur(A), 1.0 if discrete else rate
-        B, C, B1, C1 = schur.Z.T @ B, C @ schur.Z, schur.Z.T @ B1, C1 @ schur.Z
-        P, X = schur.gramians(float(discrete), discrete, C1.T @ C1, B1 @ B1.T)
-        return B.T @ P @ B + band * D12.T @ D12, C @ X @ C.T + band * D21 @ D21.T
-
-    def _stable(self, A: Array, poles: Array) -> bool:
-        return worst_excess(A, poles, self._edges) < -self.margin
-
-
-def _channel(goal: str, plant: Plant, inputs: Signals, outputs: Signals) -> Plant:
-    if not (plant.nw and plant.nz):
-        raise ValueError(
-            f"{goal} needs a performance channel, and the plant has none; give Plant B1 and C1, or pass nmeas and "
-            "ncon to Plant.from_system, or use LQ weights Q and R"
-        )
-    if inputs is None and outputs is None:
-        return plant
-    w, z = _indices("inputs", inputs, plant.labels("w")), _indices("outputs", outputs, plant.labels("z"))
-    labels = {"w": np.take(plant.labels("w"), w), "z": np.take(plant.labels("z"), z)}
-    return plant._replace(
-        B1=plant.B1[:, w],
-        C1=plant.C1[z],
-        D11=plant.D11[z][:, w],
-        D12=plant.D12[z],
-        D21=plant.D21[:, w],
-        labels=labels | {signal: plant.labels(signal) for signal in "uy"},
-    )
-
-
-def _indices(name: str, signals: Signals, labels: list[str]) -> list[int]:
-    if signals is None:
-        return list(range(len(labels)))
-    chosen = []
-    for signal in np.atleast_1d(np.array(signals, dtype=object)):
-        if isinstance(signal, str) and signal in labels:
-            chosen.append(labels.index(signal))
-        elif isinstance(signal, numbers.Integral) and not isinstance(signal, bool) and 0 <= int(signal) < len(labels):
-            chosen.append(int(signal))
-        else:
-            raise ValueError(f"{name} has {signal!r}; give indices from 0 to {len(labels) - 1}, or names from {labels}")
-    if not chosen:
-        raise ValueError(f"{name} is empty; leave it out to take every signal")
-    return chosen
-
-
-def dense_plants(goal: str, plants: object) -> list[Plant]:
-    for plant in (found := as_plants(plants)):
-        if plant.nx > MOST_DENSE_STATES:
-            raise TooLargeError(
-                f"{goal} is limited to {MOST_DENSE_STATES} states, not {plant.nx}; reduce the model first"
+    def _prepared(self, plant: Plant) -> Plant:
+        if not (plant.nw and plant.nz):
+            raise ValueError(
+                f"{type(self).__name__} needs a performance channel, and the plant has none; give Plant B1 and C1, or "
+                "pass nmeas and ncon with a python-control system, or use LQ weights Q and R"
             )
-    return found
+        return plant if isinstance(plant, Process) else Channel(plant, *self._places(plant)).alone()
 
+    def _places(self, plant: Plant) -> tuple[Array, Array]:
+        return indices("outputs", self._outputs, plant, "z"), indices("inputs", self._inputs, plant, "w")
 
-def regulated(plant: Plant, on_states: Array, on_controls: Array) -> Plant:
-    """Return the plant with a disturbance on every state, and z = (on_states x, on_controls u)."""
-    C1, D12 = np.pad(on_states, ((0, len(on_controls)), (0, 0))), np.pad(on_controls, ((plant.nx, 0), (0, 0)))
-    return plant._replace(B1=np.eye(plant.nx), C1=C1, D11=None, D12=D12, D21=None)
+    def _channel(self, plant: Plant) -> Channel:
+        z, w = self._places(plant) if isinstance(plant, Process) else (np.arange(plant.nz), np.arange(plant.nw))
+        items: Any = self._outputs
+        sizes = [len(indices("outputs", item, plant, "z")) for item in items] if len(self._weights) > 1 else [len(z)]
+        ends = np.cumsum(sizes).tolist()
+        parts = tuple((slice(end - size, end), W) for size, end, W in zip(sizes, ends, self._weights, strict=False))
+        return Channel(plant, z, w, parts, self._band or EVERYWHERE)
 
+    def _require_fit(self, channel: Channel) -> None:
+        plant, (low, high) = channel.plant, channel.band
+        for rows, weight in channel.weights:
+            weight.require_fit(len(channel.z[rows]), plant.dt, channel.band)
+        data = plant._data if isinstance(plant, Process) else None
+        if data and (high < data.low * (1 - SAME_FREQUENCY) or low > data.high):
+            raise ValueError(
+                f"band=({low:g}, {high:g}) is empty on this data, which covers {data.low:g} to {data.high:g}; "
+                "move the band into that range"
+            )
+        if low * plant.dt >= math.pi:
+            raise ValueError(
+                f"band=({low:g}, {high:g}) is empty: it starts beyond the Nyquist frequency {math.pi / plant.dt:g}; "
+                "lower it"
+            )
 
-def balanced_loop(closed: Loop) -> Loop:
-    """Rescale the states by powers of two, so that a Schur form loses the fewest digits."""
-    if not math.isfinite(closed.A.sum()):
-        raise np.linalg.LinAlgError("the closed loop overflowed")
-    return closed.scaled(lapack.dgebal(closed.A - np.eye(len(closed.A)) if closed.discrete else closed.A, scale=1)[3])
+    def _finite_at_rest(self, K: Controller, channel: Channel) -> Controller:
+        """Give a controller of free order the integrators that the goal needs, or refuse a structure without them."""
+        rng, order, fixed = np.random.default_rng(0), K.order, 0
+        for _ in range(MOST_INTEGRATIONS + 1):
+            gain = K.gain(K.arbitrary(rng))
+            if not (channel.integrates and channel.unbounded(Sweep(channel.plant, gain))):
+                return K
+            # Its last states become integrators: they feed only the control, and the integrators after them.
+            rows, fixed = order - fixed, fixed + min(channel.plant.nu, channel.plant.ny)
+            if not K.has_free_states or fixed > order:
+                break
+            left, right = np.eye(rows, len(gain)), np.eye(gain.shape[1])[:, order - fixed : rows]
+            at_rest = bool(channel.plant.dt) * np.eye(rows)[:, order - fixed :]
+            if (restricted := K.restricted(left, right, at_rest)) is None:
+                break
+            K = restricted
+        raise ValueError(
+            f"{self} is infinite for every controller of this structure: {self._at_rest} Use a PID or a higher "
+            f"order if the error must vanish at rest; otherwise {self._off_rest}"
+        )
+
+    _at_rest = "the weight integrates, and the loop does not cancel that."
+    _off_rest = "move the weight's pole off 0, or start the band above 0"
+
+    def _details(self) -> list[str]:
+        chosen = {"inputs": self._inputs, "outputs": self._outputs}
+        details = [f"{key}={' '.join(map(str, np.ravel(names)))}" for key, names in chosen.items() if names is not None]
+        return details + self._shaping()
+
+    def _shaping(self) -> list[str]:
+        band = [f"band=({self._band[0]:g}, {self._band[1]:g})"] if self._band else []
+        return ["weighted"] * bool(self._weights) + band
+
+    def _record(self, places: list[int]) -> dict[str, Any]:
+        own = {"inputs": self._inputs, "outputs": self._outputs, "band": self._band}
+        own["weights"] = [weight.record() for weight in self._weights]  # type: ignore[misc]
+        return super()._record(places) | {key: value for key, value in own.items() if value}
+
+    @classmethod
+    def _restore(cls, record: dict[str, Any], plants: list[Plant]) -> Self:
+        goal = super()._restore(record, plants)
+        goal._inputs, goal._outputs = record.get("inputs"), record.get("outputs")
+        goal._band = checked_band([float(end) for end in record["band"]] if "band" in record else None)
+        goal._weights = tuple(map(Weight.restored, record.get("weights", ())))
+        for plant in goal.plants:
+            goal._require_fit(goal._channel(plant))
+        return goal

@@ -6,9 +6,8 @@ import numpy as np
 
 from .._base import Array
 from ..formulations.affine import Level, Piece, adjoint
-from ..plant.loop import Loop
 from ..plant.plant import Plant
-from .goal import Estimate, Goal
+from .goal import Estimate, Goal, Site
 from .measure import Evaluation, Measure
 
 
@@ -17,7 +16,7 @@ class GainNorm(Goal):
 
     _subject = "gain"
 
-    def _measure(self, loop: Loop, margin: float) -> Measure:
+    def _measure(self, site: Site) -> Measure:
         return GainSize()
 
     def _value(self, plant: Plant, K: Array, poles: Array) -> Estimate:
@@ -26,6 +25,8 @@ class GainNorm(Goal):
 
 class GainSize(Measure):
     """The Frobenius norm of K."""
+
+    lifts_states = False
 
     def _evaluate(self, K: Array, ceiling: float) -> Evaluation:
         size = math.sqrt(np.vdot(K, K))

@@ -10,11 +10,24 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 from .._base import Array, real_number
+from ..analysis.curve import Curve
 from ..analysis.region import Disc, HalfPlane
 from ..plant.loop import Loop
 from ..plant.plant import Plant
 from ..plant.structures.controller import Controller
 from .measure import Measure
+
+
+def called(plant: Plant) -> str:
+    return plant.name or type(plant).__name__.lower()
+
+
+def names(plants: Sequence[Plant]) -> list[str]:
+    """Name each plant, and each uncertain one once."""
+    firsts = {
+        plant._scenario.box if plant._scenario else place: plant for place, plant in reversed([*enumerate(plants)])
+    }
+    return ["uncertain " * bool(plant._scenario) + called(plant) for plant in plants if plant in firsts.values()]
 
 
 def checked_number(name: str, value: object, *, positive: bool = True) -> float:
@@ -31,6 +44,18 @@ class Estimate(NamedTuple):
     error: float = 0.0
 
 
+class Site(NamedTuple):
+    """Where a goal is searched: a plant, and its scaled loop. Poles within `margin` of instability count as unstable.
+
+    `rate` is the speed at which the loop must act.
+    """
+
+    plant: Plant
+    loop: Loop
+    margin: float
+    rate: float
+
+
 class Goal(ABC):
     """A quantity to be made small. ``2 * goal`` weights it, and ``goal <= 3`` makes it a hard bound.
 
@@ -45,14 +70,23 @@ class Goal(ABC):
     _relation = "<="
 
     @abstractmethod
-    def _measure(self, loop: Loop, margin: float) -> Measure:
-        """Return the goal on one plant's loop. Poles within `margin` of instability make a norm infinite."""
+    def _measure(self, site: Site) -> Measure:
+        """Return the goal as the search sees it."""
 
     @abstractmethod
     def _value(self, plant: Plant, K: Array, poles: Array) -> Estimate:
         """Return the unweighted value on one of the user's own plants, whose loop has these poles."""
 
-    def _restrict(self, K: Controller, loop: Loop) -> Controller:
+    @property
+    def _sweeps(self) -> bool:
+        """Whether its measure closes the plant's own loop, and not only the site's."""
+        return False
+
+    def _prepared(self, plant: Plant) -> Plant:
+        """Return one of the user's plants in the form that `plants` holds."""
+        return plant
+
+    def _restrict(self, K: Controller, site: Site) -> Controller:
         """Keep the gains for which the goal can be finite."""
         return K
 
@@ -63,6 +97,10 @@ class Goal(ABC):
     def _stated(self, value: float) -> float:
         """Return a value as the user thinks of it."""
         return value
+
+    def _curve(self, plant: Plant, K: Array) -> Curve | None:
+        """Return what the goal measures on a stable loop, if that can be drawn."""
+        return None
 
     def _record(self, places: list[int]) -> dict[str, Any]:
         """Return the saved form; `places` says where its plants are saved."""
@@ -90,7 +128,10 @@ class Goal(ABC):
         )
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(plant.name or 'plant' for plant in self.plants)})"
+        return f"{type(self).__name__}({', '.join([*names(self.plants), *self._details()])})"
+
+    def _details(self) -> list[str]:
+        return []
 
 
 @dataclass(frozen=True)
@@ -105,3 +146,12 @@ class Bound:
 
     def __bool__(self) -> bool:
         raise TypeError("a bound has no truth value; write each bound on its own, in subject_to")
+
+
+class Specification:
+    """A constraint that stands for several bounds."""
+
+    _bounds: list[Bound]
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(map(repr, self._bounds))})"

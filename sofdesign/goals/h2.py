@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from .._base import Array, Deadline
+from .._base import Array, Deadline, NotApplicableError
+from ..analysis.curve import Curve
 from ..analysis.spectrum import Schur
 from ..formulations.affine import Level, Piece, adjoint, triangular
 from ..formulations.dissipation import LEAST_SLACK, dissipation, normalised, retimed
@@ -14,9 +15,12 @@ from ..plant.plant import Plant
 from ..plant.structures.controller import LINEAR_TOLERANCE, Controller
 from ..proofs.bounds import h2_bound
 from ..proofs.family import Family
-from .channel import ChannelGoal, Norm, balanced_loop
-from .goal import Estimate
+from .channel import Channel
+from .goal import Estimate, Site
 from .measure import Evaluation
+from .norm import Norm, NormGoal, balanced_loop
+from .signals import Signals
+from .swept_energy import SweptEnergy
 
 # The search pays for the H2 norm's rounding error as if the unit roundoff were this large. That keeps it away
 # from extreme gains, where the computed norm can be smaller than the true one.
@@ -25,44 +29,64 @@ H2_CAUTION = 1e-13
 FEEDTHROUGH_TOLERANCE = 1e-9
 
 
-class H2(ChannelGoal):
-    """The closed-loop H2 norm, not squared, from w to z. `inputs` and `outputs` pick entries by index or name."""
+class H2(NormGoal):
+    """The closed-loop H2 norm, not squared, from w to z.
 
-    def _measure(self, loop: Loop, margin: float) -> Norm:
+    `inputs` and `outputs` pick entries by index or name. `weight` is as for `Sensitivity`.
+    """
+
+    def __init__(
+        self, plant: object, *, inputs: Signals = None, outputs: Signals = None, weight: object = None
+    ) -> None:
+        self._select(plant, inputs, outputs, weight)
+
+    def _on_states(self, loop: Loop, margin: float) -> Norm:
         return H2Norm(loop, margin)
 
-    def _norm(self, plant: Plant, K: Array) -> Estimate:
-        loop = Loop.of(plant, len(K) - plant.nu)
-        closed = loop.closed(K)
-        terms = np.abs(loop.D11) + np.abs(closed.D12) @ np.abs(K) @ np.abs(loop.D21)
-        if not plant.dt and (np.abs(closed.D11) > FEEDTHROUGH_TOLERANCE * terms.max()).any():
-            return Estimate(math.inf)
-        return super()._norm(plant, K)
+    def _on_frequencies(self, channel: Channel, margin: float, model: Norm | None) -> SweptEnergy:
+        return SweptEnergy(channel, margin, model)
 
-    def _restrict(self, K: Controller, loop: Loop) -> Controller:
-        """Keep the gains that leave no direct path from w to z, as a continuous-time H2 norm needs."""
-        if loop.discrete:
-            return K
-        left, right, target = loop.D12, loop.D21, -loop.D11
-        if loop.D is not None and left.any() and right.any():
-            # The condition is on inv(I - K D) K. Fixing its product with D21 or D12 makes it linear in K.
-            if np.linalg.matrix_rank(right) == len(right):
-                part = target @ np.linalg.pinv(right)
-                reachable = np.allclose(part @ right, target, rtol=0, atol=LINEAR_TOLERANCE * np.abs(target).max())
-                linear = left + part @ loop.D, np.eye(len(right)), part
-            else:
-                part = np.linalg.pinv(left) @ target
-                reachable = np.allclose(left @ part, target, rtol=0, atol=LINEAR_TOLERANCE * np.abs(target).max())
-                linear = np.eye(len(part)), right + loop.D @ part, part
-            restricted = K.restricted(*linear) if reachable else None
-        else:
-            restricted = K.restricted(left, right, target)
+    def _norm(self, plant: Plant, K: Array) -> Estimate:
+        direct = has_direct_path(Loop.of(plant, len(K) - plant.nu), K)
+        return Estimate(math.inf) if direct else super()._norm(plant, K)
+
+    def _curve(self, plant: Plant, K: Array) -> Curve:
+        return super()._curve(plant, K)._replace(sides=())
+
+    def _restrict(self, K: Controller, site: Site) -> Controller:
+        restricted = without_direct_path(super()._restrict(K, site), self._channel(site.plant).loop(site))
         if restricted is None:
-            raise ValueError(
+            raise NotApplicableError(
                 f"{self} is infinite for every allowed gain, because none cancels the feedthrough D11 + D12 K D21; "
                 "filter w or z so that D11 = 0, or use an H-infinity goal"
             )
         return restricted
+
+
+def has_direct_path(loop: Loop, K: Array) -> bool:
+    """Say whether an impulse on w reaches z as one."""
+    closed = loop.closed(K)
+    terms = np.abs(loop.D11) + np.abs(closed.D12) @ np.abs(K) @ np.abs(loop.D21)
+    return not loop.discrete and bool((np.abs(closed.D11) > FEEDTHROUGH_TOLERANCE * terms.max()).any())
+
+
+def without_direct_path(K: Controller, loop: Loop) -> Controller | None:
+    """Keep the gains for which it does not; return None if there are none."""
+    if loop.discrete:
+        return K
+    left, right, target = loop.D12, loop.D21, -loop.D11
+    if loop.D is not None and left.any() and right.any():
+        # The condition is on inv(I - K D) K. Fixing its product with D21 or D12 makes it linear in K.
+        if np.linalg.matrix_rank(right) == len(right):
+            part = target @ np.linalg.pinv(right)
+            reachable = np.allclose(part @ right, target, rtol=0, atol=LINEAR_TOLERANCE * np.abs(target).max())
+            linear = left + part @ loop.D, np.eye(len(right)), part
+        else:
+            part = np.linalg.pinv(left) @ target
+            reachable = np.allclose(left @ part, target, rtol=0, atol=LINEAR_TOLERANCE * np.abs(target).max())
+            linear = np.eye(len(part)), right + loop.D @ part, part
+        return K.restricted(*linear) if reachable else None
+    return K.restricted(left, right, target)
 
 
 class H2Norm(Norm):

@@ -16,21 +16,41 @@ from ..formulations.lyapunov import centred
 from ..plant.loop import Loop
 from ..proofs.bounds import hinf_bound
 from ..proofs.family import Family
-from .channel import ChannelGoal, Norm
+from .channel import Channel
 from .h2 import H2Norm
 from .measure import Branches, Evaluation, Measure
+from .norm import Norm, NormGoal
+from .signals import Band, Signals
+from .swept_peak import RANK_KEY, SweptPeak
 
 # The search has missed a peak when its H-infinity norm is this share under the checked one.
 MISSED_PEAK = 1e-5
-# A branch is known by the logarithm of its frequency, plus this times the rank of its singular value.
-RANK_KEY = 1e3
+# In a lifting round, each state is taken to be excited by at least this share of the disturbances' power.
+EXCITATION = 1e-2
 
 
-class Hinf(ChannelGoal):
-    """The closed-loop H-infinity norm from w to z. `inputs` and `outputs` pick entries by index or name."""
+class Hinf(NormGoal):
+    """The closed-loop H-infinity norm from w to z.
 
-    def _measure(self, loop: Loop, margin: float) -> Norm:
+    `inputs` and `outputs` pick entries by index or name. `weight` and `band` are as for `Sensitivity`.
+    """
+
+    def __init__(
+        self,
+        plant: object,
+        *,
+        inputs: Signals = None,
+        outputs: Signals = None,
+        weight: object = None,
+        band: Band | None = None,
+    ) -> None:
+        self._select(plant, inputs, outputs, weight, band)
+
+    def _on_states(self, loop: Loop, margin: float) -> Norm:
         return HinfNorm(loop, margin)
+
+    def _on_frequencies(self, channel: Channel, margin: float, model: Norm | None) -> SweptPeak:
+        return SweptPeak(channel, margin, model)
 
 
 class HinfNorm(Norm):
@@ -91,9 +111,13 @@ class HinfNorm(Norm):
         n, nw = B.shape
         top = max(1.0, ratio * (1 + LEAST_SLACK))
         gamma = (ratio + 2 * top) / 3
-        # Extra outputs, small enough to keep the norm under gamma, make the Riccati solution definite.
-        reach = peak(System(A, B, np.eye(n), np.zeros((n, nw))), eigenvalues(A))[0] or 1.0
-        weight = C.T @ C + (gamma**2 - ratio**2) / (2 * reach**2) * np.eye(n)
+        # Extra outputs, small enough to keep the norm under gamma, make the Riccati solution definite. Weighted by
+        # the inverse gramian, they give each direction a like share of the slack, as the analytic centre does.
+        excited = scipy.linalg.solve_continuous_lyapunov(A, -B @ B.T - EXCITATION * np.linalg.norm(B) ** 2 * np.eye(n))
+        values, vectors = np.linalg.eigh(excited)
+        extra = (vectors / np.sqrt(np.maximum(values, 1e-14 * values[-1]))).T
+        reach = peak(System(A, B, extra, np.zeros((n, nw))), eigenvalues(A))[0] or 1.0
+        weight = C.T @ C + (gamma**2 - ratio**2) / (2 * reach**2) * extra.T @ extra
         try:
             riccati = scipy.linalg.solve_continuous_are(A, B, weight, D.T @ D - gamma**2 * np.eye(nw), s=C.T @ D)
         except ValueError as error:

@@ -4,9 +4,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import Array, real_array
+from ..plant.plant import Plant
 from ..solver.problem import SYMMETRY_TOLERANCE
-from .channel import dense_plants, regulated
 from .h2 import H2
+from .norm import dense_plants, regulated
 
 
 class LQ(H2):
@@ -16,9 +17,11 @@ class LQ(H2):
     """
 
     def __init__(self, plant: object, Q: ArrayLike = 1.0, R: ArrayLike = 1.0) -> None:
-        self.plants = [
-            regulated(each, _root("Q", Q, each.nx), _root("R", R, each.nu)) for each in dense_plants("LQ", plant)
-        ]
+        self._costs = Q, R
+        self.plants = list(map(self._prepared, dense_plants("LQ", plant)))
+
+    def _prepared(self, plant: Plant) -> Plant:
+        return regulated(plant, _root("Q", self._costs[0], plant.nx), _root("R", self._costs[1], plant.nu))
 
 
 def _root(name: str, weight: ArrayLike, order: int) -> Array:

@@ -56,7 +56,16 @@ class Branches(NamedTuple):
 
     def places(self, earlier: Self) -> Array:
         """Return where each of the earlier branches is now."""
-        return cast(Array, np.abs(earlier.keys[:, None] - self.keys).argmin(axis=1))
+        keys, wanted = self.keys, earlier.keys
+        if keys.dtype.kind != "c":
+            return cast(Array, np.abs(wanted[:, None] - keys).argmin(axis=1))
+        # A sum has a branch for each pair, so each of the two is matched on its own.
+        count = int(np.argmax(np.r_[keys.real, np.inf] != keys[0].real))
+        rows, columns = (
+            np.abs(wanted.real[:, None] - keys.real[::count]),
+            np.abs(wanted.imag[:, None] - keys.imag[:count]),
+        )
+        return cast(Array, count * rows.argmin(axis=1) + columns.argmin(axis=1))
 
     def matched(self, earlier: Self) -> Array:
         """Return the present gradient of each of the earlier branches."""
@@ -68,6 +77,8 @@ class Measure(ABC):
 
     on_poles = False  # it has kinks where poles meet, and is searched through `smoothed`
     gap = 0.0  # how far a smoothed measure last lay above the true one
+    lifts_states = True  # its inequalities have a matrix variable of the loop's order
+    obstacle: str | None = None  # why it has no inequality
 
     def evaluate(self, K: Array, ceiling: float = math.inf) -> Evaluation:
         """Return the value and its gradient. Above `ceiling`, any value above it and no gradient will do."""
@@ -122,6 +133,9 @@ class Measure(ABC):
     ) -> list[Piece]:
         """Return the inequalities of a hard bound."""
         return [self.piece(K, basis, self.evaluate(K)[0], Level(limit), 1.0)]
+
+    def aimed_at(self, K: Array, limit: float) -> None:  # noqa: B027 - most inequalities are exact
+        """Learn from a gain that meets the inequalities of a hard bound, and may yet break the bound."""
 
     def lower_bound(self, family: Family, achieved: float, deadline: Deadline) -> float:
         """Return a value that no gain of the family goes below, given one that a gain achieves."""

@@ -17,6 +17,7 @@ from ..plant.loop import Loop
 from ..plant.plant import as_plants
 from ..proofs.family import Family
 from ..proofs.fixed_modes import fixed_modes
+from .goal import names
 from .measure import Evaluation, Measure
 
 # Poles that nearly coincide lose most of their digits. So a careful value is the worst over a few closed loops,
@@ -39,7 +40,7 @@ class Poles:
         self.plants, self.region = as_plants(plant), checked_region(region)
 
     def __repr__(self) -> str:
-        return f"Poles({', '.join(plant.name or 'plant' for plant in self.plants)}, {self.region})"
+        return f"Poles({', '.join(names(self.plants))}, {self.region})"
 
 
 class StableController:

@@ -1,18 +1,23 @@
 """A design request in the user's own terms, checked once."""
 
+import copy
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 
+import numpy as np
 import scipy
 
 from .._base import real_number
 from ..analysis.region import Disc, HalfPlane, Region
 from ..plant.plant import Plant, require_alike
-from .goal import Bound, Goal
+from ..plant.process import Process
+from ..plant.uncertain import Uncertain
+from .goal import Bound, Goal, Specification
 from .poles import Poles, StableController, checked_region
+from .signals import modelled
 
-Constraint = Bound | Poles | StableController
+Constraint = Bound | Specification | Poles | StableController
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,49 @@ class Request:
         """Whether the entries of K matter, and not only the controller that they make."""
         return bool(self.gain_penalty) or any(goal._subject == "gain" for goal in self.goals)
 
+    def on(self, model: Callable[[Plant], Plant]) -> "Request":
+        """Return the same request about models of its plants."""
+
+        def moved(goal: Goal) -> Goal:
+            goal = copy.copy(goal)
+            goal.plants = list(map(model, goal.plants))
+            return goal
+
+        bounds, plants = tuple(replace(b, goal=moved(b.goal)) for b in self.bounds), tuple(map(model, self.plants))
+        return replace(self, objectives=tuple(map(moved, self.objectives)), bounds=bounds, plants=plants)
+
+    def boxes(self, goal: Goal | None = None) -> dict[Uncertain, list[Plant]]:
+        """Return the uncertain plants of the request or of one goal, each with its scenarios as the user gave them."""
+        found: dict[Uncertain, list[Plant]] = {}
+        for plant in self.plants if goal is None else goal.plants:
+            if plant._scenario is not None:
+                found.setdefault(plant._scenario.box, []).append(plant._scenario.plant or plant)
+        return found
+
+    def with_scenario(self, plant: Plant, place: int | None) -> "Request":
+        """Add a plant of a box, to be stabilised as the others are, and perhaps to the goal at this place."""
+        wider, goals = self, self.goals
+        if not any(_same_dynamics(plant, known) for known in self.plants):
+            regions = self.regions[self.index(self.boxes()[plant._scenario.box][0])]
+            wider = replace(self, plants=(*self.plants, plant), regions=(*self.regions, regions))
+        if place is not None:
+            goals[place] = goal = copy.copy(goals[place])
+            goal.plants = [*goal.plants, goal._prepared(plant)]
+        count = len(self.objectives)
+        bounds = tuple(replace(bound, goal=goal) for bound, goal in zip(self.bounds, goals[count:], strict=True))
+        return replace(wider, objectives=tuple(goals[:count]), bounds=bounds)
+
+    def require_certain(self, what: str) -> None:
+        if self.boxes():
+            raise ValueError(f"{what} does not search a box; give it a list of plants in place of the uncertain one")
+
+    def require_matrices(self, what: str) -> None:
+        if any(plant._stand_in for plant in self.plants):
+            raise ValueError(
+                f"{what} needs a plant with finitely many poles, and so no delay or measured data; "
+                "sample the process, so that its delay is a whole number of steps"
+            )
+
     def edges(self, index: int) -> list[HalfPlane | Disc]:
         """Return the edges that bounds on goals put on one plant's poles."""
         named = [bound for bound in self.bounds for plant in bound.goal.plants if self.index(plant) == index]
@@ -59,7 +107,8 @@ def request(minimize: object, subject_to: object, region: object, gain_penalty: 
     penalty = real_number("gain_penalty", gain_penalty)
     if not 0 <= penalty < math.inf or (penalty and not goals):
         raise ValueError("gain_penalty must be a weight of 0 or more, and needs an objective to be added to")
-    bounds = [item for item in constraints if isinstance(item, Bound)]
+    listed = [each for item in constraints for each in (item._bounds if isinstance(item, Specification) else [item])]
+    bounds = [item for item in listed if isinstance(item, Bound)]
     poles = [item for item in constraints if isinstance(item, Poles)]
     named = [plant for goal in goals + [bound.goal for bound in bounds] for plant in goal.plants]
     named += [plant for item in poles for plant in item.plants]
@@ -71,6 +120,12 @@ def request(minimize: object, subject_to: object, region: object, gain_penalty: 
         [checked_region(region), *(item.region for item in poles if any(_same_dynamics(plant, p) for p in item.plants))]
         for plant in plants
     ]
+    for plant, each in zip(plants, regions, strict=True):
+        _require_meaningful(plant, each)
+    # A goal such as LQ holds a plain copy of a process, and the report should still know the process.
+    plants = [
+        next((p for p in named if isinstance(p, Process) and _same_dynamics(p, plant)), plant) for plant in plants
+    ]
     return Request(
         tuple(goals),
         tuple(bounds),
@@ -79,6 +134,18 @@ def request(minimize: object, subject_to: object, region: object, gain_penalty: 
         tuple(item.region for item in constraints if isinstance(item, StableController)),
         penalty,
     )
+
+
+def _require_meaningful(plant: Plant, regions: list[Region]) -> None:
+    if isinstance(plant, Process) and plant._data:
+        plant._data.require_integrators()
+    if any(region != Region() for region in regions):
+        modelled("a region for the poles", [plant])
+    if plant._stand_in and any(region != Region(region.decay) for region in regions):
+        raise ValueError(
+            "a delay gives the loop infinitely many poles, ever faster and less damped, so damping and max_frequency "
+            "can never hold; keep decay alone, and bound Sensitivity to get damping"
+        )
 
 
 def _listed(items: object) -> list[object]:
@@ -90,5 +157,8 @@ def _listed(items: object) -> list[object]:
 def _same_dynamics(one: Plant, other: Plant) -> bool:
     pairs = ((getattr(one, key), getattr(other, key)) for key in "ABCD")
     return one is other or (
-        one.nx == other.nx and not any((scipy.sparse.csr_array(a) != scipy.sparse.csr_array(b)).nnz for a, b in pairs)
+        (one._scenario and one._scenario.box) is (other._scenario and other._scenario.box)
+        and (one.nx, len(one._unmodelled())) == (other.nx, len(other._unmodelled()))
+        and all(map(np.array_equal, one._unmodelled(), other._unmodelled()))
+        and not any((scipy.sparse.csr_array(a) != scipy.sparse.csr_array(b)).nnz for a, b in pairs)
     )

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ..plant.loop import Loop
-from .channel import ChannelGoal, Norm, dense_plants, regulated
+from ..plant.plant import Plant
 from .goal import Bound, checked_number
-from .hinf import HinfNorm
+from .hinf import Hinf
+from .norm import dense_plants, regulated
 
 
-class StabilityRadius(ChannelGoal):
+class StabilityRadius(Hinf):
     """The smallest complex change to the plant's A, in the 2-norm, that destabilises the loop.
 
     Larger is better, so as an objective its reciprocal is minimised, and a bound reads ``goal >= 0.1``.
@@ -17,12 +17,10 @@ class StabilityRadius(ChannelGoal):
     _relation = ">="
 
     def __init__(self, plant: object) -> None:
-        self.plants = [
-            regulated(each, np.eye(each.nx), np.zeros((0, each.nu))) for each in dense_plants("StabilityRadius", plant)
-        ]
+        self.plants = list(map(self._prepared, dense_plants("StabilityRadius", plant)))
 
-    def _measure(self, loop: Loop, margin: float) -> Norm:
-        return HinfNorm(loop, margin)
+    def _prepared(self, plant: Plant) -> Plant:
+        return regulated(plant, np.eye(plant.nx), np.zeros((0, plant.nu)))
 
     def __le__(self, limit: float) -> Bound:
         raise TypeError("a stability radius is bounded from below; write StabilityRadius(plant) >= limit")

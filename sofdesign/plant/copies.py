@@ -58,8 +58,10 @@ def _reduced(part: Triple, least: int, whole: Triple, probes: Array) -> Triple:
 
     sizes = np.abs(response(*whole))
     sizes = np.where(sizes > 0, sizes, sizes.max())
+    # Splitting the clusters leaves noise where a signal has none of these poles, and that is no direction.
+    shown = np.abs(response(*part)) > COPY_TOLERANCES[-2] * sizes
     for tolerance in COPY_TOLERANCES:
-        A, B, C = part
+        A, B, C = part[0], part[1] * shown.any(axis=(0, 1)), part[2] * np.asarray(shown.any(axis=(0, 2)))[:, None]
         for _ in range(2):  # the reachable part, and then the same of its dual
             basis = _reachable(A, B, tolerance)
             A, B, C = (basis.T @ A @ basis).T, (C @ basis).T, B.T @ basis

@@ -60,6 +60,9 @@ class Plant:
     D12: Matrix
     D21: Matrix
     _rounded: Rounded | None = None  # set if A, B, C and D only stand for a transfer matrix
+    _notes: tuple[str, ...] = ()  # what was done to it on reading
+    _scenario: Any = None  # the `Scenario`, if it is one plant of an uncertain one
+    _stand_in = False  # the matrices only resemble the plant, which has delays or is measured data
 
     def __init__(
         self,
@@ -124,7 +127,17 @@ class Plant:
         arguments["labels"] = {signal: self._labels[signal] for signal in "uy" if signal in self._labels}
         plant = Plant(**arguments | changes)
         plant._rounded = None if changes.keys() & {"A", "B", "C", "D"} else self._rounded
+        plant._scenario, plant._notes = self._scenario, self._notes
         return plant
+
+    @property
+    def _tracked(self) -> int:
+        """The number of outputs that are fed back."""
+        return self.ny
+
+    def _unmodelled(self) -> list[Array]:
+        """Return what the matrices do not show, so that two plants can be told apart."""
+        return []
 
     def __repr__(self) -> str:
         parts = [] if self.name is None else [repr(self.name)]
@@ -195,10 +208,14 @@ def as_plant(plant: object, name: str = "plant") -> Plant:
     """Accept a Plant, a python-control system, or a tuple (A, B, C) or (A, B, C, D)."""
     if isinstance(plant, Plant):
         return plant
+    if hasattr(type(plant), "_nominal"):  # an uncertain plant starts as the one in the middle of its box
+        return cast(Plant, plant._nominal)  # type: ignore[attr-defined]
     if isinstance(plant, tuple):
         if len(plant) not in (3, 4):
             raise ValueError(f"{name} as a tuple must be (A, B, C) or (A, B, C, D), but has {len(plant)} items")
         return Plant(*plant)
+    if hasattr(plant, "omega"):
+        raise TypeError(f"{name} is frequency-response data; give it as sofdesign.Process(data)")
     if hasattr(plant, "input_labels"):
         return Plant.from_system(plant)
     hint = "; load a model with sofdesign.compleib.load(name)" if isinstance(plant, str) else ""
@@ -209,12 +226,18 @@ def as_plant(plant: object, name: str = "plant") -> Plant:
 
 def as_plants(plants: object) -> list[Plant]:
     """Accept one plant, or a list of plants that one controller is to serve."""
-    many = isinstance(plants, list) or (isinstance(plants, tuple) and all(isinstance(p, Plant) for p in plants))
+    whole = isinstance(plants, tuple) and all(isinstance(p, Plant) or hasattr(type(p), "_nominal") for p in plants)
+    many = isinstance(plants, list) or whole
     if not many or not isinstance(plants, Sequence):
         return [as_plant(plants)]
     if not plants:
         raise ValueError("plant is an empty list; give at least one plant")
     return [as_plant(plant, f"plant[{i}]") for i, plant in enumerate(plants)]
+
+
+def require_sampled_alike(name: str, given: float | None, dt: float) -> None:
+    if given is not None and (bool(given) != bool(dt) or (given is not True and dt not in (True, given))):
+        raise ValueError(f"{name} has sample time dt={given}, but the plant has dt={dt}; sample them alike")
 
 
 def require_alike(plants: Sequence[Plant]) -> None:

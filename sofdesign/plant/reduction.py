@@ -20,7 +20,7 @@ NEW_DIRECTION = 1e-9
 class Reduction:
     """A basis that grows. One-sided projection keeps a dissipative plant dissipative, so it invents no instability."""
 
-    def __init__(self, plant: Plant) -> None:
+    def __init__(self, plant: Plant, first_order: int = FIRST_ORDER) -> None:
         self.plant, (self.A, self.B, self.C) = plant, balanced(plant)
         self.basis = np.zeros((plant.nx, 0))
         rest, size = float(bool(plant.dt)), float(scipy.sparse.linalg.norm(self.A, 1)) or 1.0
@@ -29,11 +29,11 @@ class Reduction:
         values, _, vector = arnoldi(Resolvent(self.A, near), start, ARNOLDI_STEPS)
         slowest = np.argsort(-np.abs(values))[:SLOW_POLES]
         poles = near - 1 / values[slowest] - rest
-        speed = max(np.abs(poles).mean() + 2 * max(poles.real.max(), 0), 1e-7 * size)
+        self.speed = speed = max(np.abs(poles).mean() + 2 * max(poles.real.max(), 0), 1e-7 * size)
         self._add(np.column_stack([vector(i) for i in slowest]))
         self._resolvents = [Resolvent(self.A, rest + speed * factor) for factor in SHIFTS]
         self._blocks = [(self.B, self.C.T)] * len(SHIFTS)
-        self.deepen(FIRST_ORDER)
+        self.deepen(first_order)
 
     @property
     def order(self) -> int:
@@ -54,11 +54,15 @@ class Reduction:
     def include(self, pole: complex) -> None:
         """Make the model match the plant at a closed-loop pole that it missed, even one that B and C barely touch."""
         with suppress(np.linalg.LinAlgError):
-            resolvent = Resolvent(self.A, pole + 1e-9 * abs(pole))
-            noise = np.random.default_rng(0).standard_normal((len(self.B), 1))
-            self._add(resolvent(self.B))
-            self._add(resolvent(self.C.T, transposed=True))
-            self._add(resolvent(resolvent(noise)))
+            resolvent = self.match(pole + 1e-9 * abs(pole))
+            self._add(resolvent(resolvent(np.random.default_rng(0).standard_normal((len(self.B), 1)))))
+
+    def match(self, point: complex) -> Resolvent:
+        """Make the model's response, and its slope, exact at a point."""
+        resolvent = Resolvent(self.A, point)
+        self._add(resolvent(self.B))
+        self._add(resolvent(self.C.T, transposed=True))
+        return resolvent
 
     def _add(self, block: Array) -> Array:
         """Extend the basis by these columns, and return what was new in them."""

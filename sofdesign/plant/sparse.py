@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
-from .._base import Array
+from .._base import Array, TooLargeError
 from .plant import Matrix, Plant
 
 # Above this order a sparse plant's matrices are never made dense.
@@ -53,8 +53,12 @@ class Resolvent:
                 if self._sparse
                 else scipy.linalg.lu_factor(shifted.toarray())
             )
-        except RuntimeError as error:
-            raise np.linalg.LinAlgError(f"the shift is a pole: {error}") from error
+        except (RuntimeError, MemoryError) as error:
+            if "singular" in str(error):
+                raise np.linalg.LinAlgError(f"the shift is a pole: {error}") from error
+            raise TooLargeError(
+                f"there is not enough memory to factorise A, with {A.shape[0]:,} states; free some, or reduce the model"
+            ) from error
 
     def __call__(self, right: Array, *, transposed: bool = False) -> Array:
         right = right.astype(self.dtype, copy=False)

@@ -31,6 +31,8 @@ def plot_gain_plane(
         raise ValueError(
             f"the gain plane needs exactly two free gains, not {len(controller.limit)}; fix others with structure"
         )
+    if not controller.affine:
+        raise ValueError("the gain plane needs a controller that is affine in its two parameters")
     path = np.array([controller.coordinates(K) for K in gains]).reshape(-1, 2)
     view = _view(controller, path) if limits is None else real_array("limits", limits)
     if view.shape != (2, 2) or not (view[:, 0] < view[:, 1]).all():
@@ -65,7 +67,7 @@ def _view(controller: Controller, path: Array) -> Array:
     points = np.vstack((path, np.zeros(2)))
     middle, units = (points.max(axis=0) + points.min(axis=0)) / 2, np.abs(controller.span).max(axis=1, initial=0)
     half = VIEW * np.maximum(np.ptp(points, axis=0) / 2, np.where(units > 0, units, 1))
-    view: Array = np.clip(np.c_[middle - half, middle + half], -controller.limit[:, None], controller.limit[:, None])
+    view: Array = np.clip(np.c_[middle - half, middle + half], controller.low[:, None], controller.high[:, None])
     return view
 
 

@@ -13,7 +13,8 @@ from ..analysis.large import open_loop_poles
 from ..analysis.region import Region
 from ..plant.loop import Loop
 from ..plant.plant import Plant
-from .style import BLUE, GREEN, GREY, ORANGE, SHADE, axes, finish, patch, titled
+from ..plant.process import is_data
+from .style import BLUE, GREEN, GREY, ORANGE, SHADE, axes, finish, more_legend, patch, titled
 
 # An axis turns logarithmic away from zero when the poles along it span more than this ratio.
 LINEAR_SPAN = 100.0
@@ -32,6 +33,8 @@ def plot_poles(
 ) -> Axes:
     """Draw open-loop poles as crosses and closed-loop poles as circles, and their paths through `gains`."""
     ax, dt = axes(ax), plants[0].dt
+    if all(map(is_data, plants)):
+        raise ValueError("measured data shows no poles; draw the Nyquist curve instead")
     groups = [("open loop", np.concatenate([open_loop_poles(plant) for plant in plants]) + 0j, ORANGE, "x")]
     if closed is not None:
         groups.append(("closed loop" if solved else "closed loop, best attempt", closed, BLUE, "o"))
@@ -42,7 +45,8 @@ def plot_poles(
         line = control.pole_zero_plot(data, ax=ax, color=colour, title=False).lines[0, 0][0]
         line.set(marker=marker, markersize=9, markeredgewidth=2, markerfacecolor="none", label=label, zorder=3)
         handles.append(line)
-    paths = [_paths(plant, gains) for plant in plants if len(gains) > 1 and plant.nx <= MOST_PATH_STATES]
+    followed = [plant for plant in plants if len(gains) > 1 and plant.nx <= MOST_PATH_STATES and not plant._stand_in]
+    paths = [_paths(plant, gains) for plant in followed]
     lines = [line for path in paths for line in ax.plot(path.real, path.imag, color=GREY, label="during the search")]
     _frame(
         ax,
@@ -56,6 +60,17 @@ def plot_poles(
     return finish(
         ax, titled("Poles", plants), f"Real part{unit}", f"Imaginary part{unit}", [*handles, *lines[:1], shade]
     )
+
+
+def mark(ax: Axes, samples: Sequence[Array], worst: Array, note: str) -> Axes:
+    """Add the closed-loop poles of more plants to a finished picture, and mark those of the least stable one."""
+    limits, others = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}, np.concatenate([np.zeros(0), *samples])
+    handles = (
+        ax.plot(others.real, others.imag, ".", color=GREY, alpha=0.6, label="others in the box") if samples else []
+    )
+    handles += ax.plot(worst.real, worst.imag, "*", color="black", markersize=8, zorder=4, label=note)
+    ax.set(**limits)
+    return more_legend(ax, handles)
 
 
 def _paths(plant: Plant, gains: Sequence[Array]) -> Array:

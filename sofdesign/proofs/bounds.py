@@ -4,8 +4,6 @@ Let s be a point outside the stable region, and let (p, a) be a left null vector
 every stable closed loop T has ``a T(s) = p B1 + a D11``, whatever the controller; right null vectors on the
 measurement side say the like. The least norm of any T that meets some of these conditions is a lower bound, and a
 feasible point of the dual of the full-order convex problem. The points decide only how tight it is, so they come
-from .._base import Deadline
-from typing import cast
 from a regularised Hamiltonian; at the exact ones it is the full-order optimum.
 """
 

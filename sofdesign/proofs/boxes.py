@@ -7,13 +7,12 @@ no positive coefficient, no gain in that box is stable. All coefficients are who
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 from flint import fmpq, fmpz_mpoly_ctx
 
 from .._base import Array, Deadline
-from ..plant.rational import rational
 from .exact import hurwitz_minors
 from .family import Family
 
@@ -27,7 +26,7 @@ MOST_WORK, MOST_DEPTH = 4e6, 150
 
 def search_box(families: Sequence[Family], deadline: Deadline) -> Array | Literal["empty"] | None:
     """Return "empty" if no parameters within their limits pass, some that do pass, or None if undecided."""
-    limit = families[0].controller.limit
+    limit = cast(list[fmpq], families[0].radii)
     conditions = [_bernstein(c, len(limit)) for family in families for c in _conditions(family, deadline)]
     queue, work = deque([([fmpq()] * len(limit), [fmpq(1)] * len(limit), conditions)]), 0
     while queue:
@@ -38,11 +37,11 @@ def search_box(families: Sequence[Family], deadline: Deadline) -> Array | Litera
         work += 100 + sum(condition.size for condition in conditions)
         witness = _passing_corner(conditions, len(limit))
         if witness is not None:
-            point = [
-                (2 * (a + b * w) - 1) * rational(c) for a, b, w, c in zip(corner, sides, witness, limit, strict=True)
-            ]
+            point = [(2 * (a + b * w) - 1) * c for a, b, w, c in zip(corner, sides, witness, limit, strict=True)]
             if all(family.passes(point) for family in families):
-                return np.array([float(value) for value in point])
+                return np.array(
+                    [float(value + middle) for value, middle in zip(point, families[0].middles, strict=True)]
+                )
         if not conditions or deadline.expired or work > MOST_WORK or math.prod(sides) < fmpq(1, 2**MOST_DEPTH):
             return None
         axis = _steepest(conditions)
@@ -55,13 +54,13 @@ def search_box(families: Sequence[Family], deadline: Deadline) -> Array | Litera
 
 def _conditions(family: Family, deadline: Deadline) -> Iterator[Any]:
     """Yield polynomials in t, where p = limit (2 t - 1), that are all positive wherever the family passes."""
-    limit, n = family.controller.limit, family.degree
+    limit, n = cast(list[fmpq], family.radii), family.degree
     terms = family.expansion(2**MOST_GAINS, deadline)
     if terms is None:
         return
     ring = fmpz_mpoly_ctx.get(("t", len(limit)), "lex")
     products = [math.prod((2 * ring.gen(i) - 1 for i in monomial), start=ring.constant(1)) for monomial in terms]
-    polynomials = [term * math.prod(rational(limit[i]) for i in monomial) for monomial, term in terms.items()]
+    polynomials = [term * math.prod(limit[i] for i in monomial) for monomial, term in terms.items()]
 
     def combined(columns: list[list[fmpq]]) -> list[Any]:
         scale = math.lcm(*(int(entry.denom()) for column in columns for entry in column))

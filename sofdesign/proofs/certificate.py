@@ -13,6 +13,7 @@ from ..analysis.region import Region
 from ..analysis.spectrum import Schur
 from ..plant.loop import Loop
 from ..plant.plant import Plant
+from ..plant.process import is_data
 from ..plant.rational import Rounded, matrix
 from ..plant.sparse import MOST_DENSE_STATES, stays_sparse
 from .exact import EDGE_SLACK, MOST_EXACT_STATES, PRECISION, Boundary, ExactLoop, known_exactly, sharp_roots
@@ -23,6 +24,12 @@ _STATEMENTS = {
     "lyapunov": "proved by a Lyapunov matrix, checked in floating point with a bound on the rounding error",
     "eigenvalues": "checked on all the eigenvalues, computed in floating point",
     "sparse": "checked by sparse eigenvalue searches that between them cover the whole unstable region",
+    "nyquist": "checked by Nyquist's criterion on the true delays, in floating point",
+    "data": (
+        "checked by Nyquist's criterion, assuming that the process has the unstable poles and integrators stated, "
+        "is smooth between the measured frequencies, and keeps its trend beyond them"
+    ),
+    "searched": "checked at the worst cases found; the box of parameters was searched, not proved",
 }
 
 
@@ -32,7 +39,7 @@ class Certificate:
 
     Attributes
     ----------
-    kind : {"exact", "lyapunov", "eigenvalues", "sparse"}
+    kind : {"exact", "lyapunov", "eigenvalues", "sparse", "nyquist", "data", "searched"}
         The kind of check made; for several plants, the weakest.
     matrices : tuple
         For each plant a P > 0 with ``A'P + PA < 0`` (in discrete time ``A'PA - P < 0``), where A is the closed-loop
@@ -61,8 +68,9 @@ def certify(
     kinds: list[str] = []
     matrices: list[Array | None] = []
     for plant, wanted in zip(plants, regions, strict=True):
-        if plant.nx > MOST_DENSE_STATES:
-            kinds.append("sparse" if stays_sparse(plant) else "eigenvalues")
+        if plant._stand_in or plant.nx > MOST_DENSE_STATES:
+            by_count = "data" if is_data(plant) else "nyquist"
+            kinds.append(by_count if plant._stand_in else "sparse" if stays_sparse(plant) else "eigenvalues")
             matrices.append(None)
             continue
         loop = Loop.of(plant, len(K) - plant.nu, channel=False)
@@ -80,6 +88,7 @@ def certify(
             proved = proved and (not decays or lyapunov_matrix(loop, K, max(decays)) is not None)
             kinds.append("lyapunov" if proved else "eigenvalues")
         matrices.append(P)
+    kinds += ["searched" for plant in plants if plant._scenario is not None]
     return Certificate(max(kinds, key=list(_STATEMENTS).index), tuple(matrices))
 
 

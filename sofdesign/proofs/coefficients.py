@@ -17,27 +17,36 @@ NEGLIGIBLE_WEIGHT = 1e-9
 
 def sign_obstacle(family: Family, terms: dict[Monomial, fmpq_poly], boundary: Boundary) -> list[int] | None:
     """Return the powers whose coefficients cannot all be positive together, if that can be proved."""
-    n, limit = family.degree, family.controller.limit
+    n, radii = family.degree, family.radii
     rows = [boundary.coefficients(term, n) for term in terms.values()]
     bounds = [
-        math.prod(rational(limit[i]) for i in monomial) if np.isfinite(limit[list(monomial)]).all() else None
+        None if any(radii[i] is None for i in monomial) else math.prod(radii[i] or 0 for i in monomial)
         for monomial in terms
     ]
+    sides = [math.prod(family.signs[i] for i in monomial) for monomial in terms]
     # With feedthrough the polynomial carries the factor det(I - K D), which may have either sign.
     varies = any(term[n] != 0 for monomial, term in terms.items() if monomial)
     powers: set[int] = set()
     for sign in (1, -1) if varies else (1 if terms[()][n] > 0 else -1,):
         signed = [[sign * entry for entry in row] for row in rows]
-        weights = _weights(signed[0], signed[1:], [fmpq(bound) if bound is not None else None for bound in bounds[1:]])
+        weights = _weights(
+            signed[0], signed[1:], [fmpq(bound) if bound is not None else None for bound in bounds[1:]], sides[1:]
+        )
         if weights is None:
             return None
         powers |= {i for i, weight in enumerate(weights) if weight}
     return sorted(powers)
 
 
-def _weights(constant: list[fmpq], slopes: list[list[fmpq]], bounds: list[fmpq | None]) -> list[fmpq] | None:
-    """Return y >= 0, not all zero, with ``y @ (constant + m @ slopes) <= 0`` for all |m| <= bounds, checked exactly."""
-    free = [row for row, bound in zip(slopes, bounds, strict=True) if bound is None]
+def _weights(
+    constant: list[fmpq], slopes: list[list[fmpq]], bounds: list[fmpq | None], sides: list[int]
+) -> list[fmpq] | None:
+    """Return y >= 0, not all zero, with ``y @ (constant + m @ slopes) <= 0`` for all |m| <= bounds, checked exactly.
+
+    An unbounded m has the sign in `sides`, unless that is 0.
+    """
+    free = [row for row, bound, side in zip(slopes, bounds, sides, strict=True) if bound is None and not side]
+    signed = [[side * entry for entry in row] for row, side in zip(slopes, sides, strict=True) if side]
     boxed = [[bound * entry for entry in row] for row, bound in zip(slopes, bounds, strict=True) if bound is not None]
 
     def proves(y: list[fmpq]) -> bool:
@@ -45,24 +54,27 @@ def _weights(constant: list[fmpq], slopes: list[list[fmpq]], bounds: list[fmpq |
             return sum((a * b for a, b in zip(row, y, strict=True)), fmpq())
 
         largest = total(constant) + sum((abs(total(row)) for row in boxed), fmpq())
+        largest = max([largest, *map(total, signed)])
         return bool(all(weight >= 0 for weight in y) and any(y) and largest <= 0 and not any(map(total, free)))
 
     count = len(constant)
     for i in range(count):
         if proves(single := [fmpq(int(i == j)) for j in range(count)]):
             return single
-    guess = _guess(constant, free, boxed)
-    for rows in (free, [*free, constant]) if guess is not None else ():
+    guess = _guess(constant, free, signed, boxed)
+    for rows in (free, [*free, constant], [*free, *signed]) if guess is not None else ():
         assert guess is not None
         if proves(y := _on_null_space(guess, rows)):
             return y
     return None
 
 
-def _guess(constant: list[fmpq], free: list[list[fmpq]], boxed: list[list[fmpq]]) -> list[fmpq] | None:
+def _guess(
+    constant: list[fmpq], free: list[list[fmpq]], signed: list[list[fmpq]], boxed: list[list[fmpq]]
+) -> list[fmpq] | None:
     """Solve for the weights in floating point, after scaling each coefficient to unit size."""
     count, spare = len(constant), len(boxed)
-    sizes = [max(abs(row[i]) for row in (constant, *free, *boxed)) or fmpq(1) for i in range(count)]
+    sizes = [max(abs(row[i]) for row in (constant, *free, *signed, *boxed)) or fmpq(1) for i in range(count)]
 
     def scaled(rows: list[list[fmpq]], *, level: bool = False) -> Array:
         exact = [[entry / size for entry, size in zip(row, sizes, strict=True)] for row in rows]
@@ -74,8 +86,14 @@ def _guess(constant: list[fmpq], free: list[list[fmpq]], boxed: list[list[fmpq]]
     equalities = np.pad(np.vstack((scaled(free, level=True), np.ones(count))), ((0, 0), (0, spare)))
     result = scipy.optimize.linprog(
         np.r_[scaled([constant])[0], np.ones(spare)],
-        np.block([[scaled(boxed), -np.eye(spare)], [-scaled(boxed), -np.eye(spare)]]),
-        np.zeros(2 * spare),
+        np.block(
+            [
+                [scaled(boxed), -np.eye(spare)],
+                [-scaled(boxed), -np.eye(spare)],
+                [scaled(signed, level=True), np.zeros((len(signed), spare))],
+            ]
+        ),
+        np.zeros(2 * spare + len(signed)),
         equalities,
         np.eye(len(equalities))[-1],
     )

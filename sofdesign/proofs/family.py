@@ -1,9 +1,11 @@
 """The closed-loop characteristic polynomial as an exact function of the free parameters.
 
-Each parameter changes K by a matrix of rank one, so the polynomial is affine in each: a sum of products of distinct
-parameters, times fixed polynomials. Its values at the corners of a cube determine them all.
+A parameter that changes K by a matrix of rank one enters the polynomial affinely. If all do, it is a sum of products of
+distinct parameters, times fixed polynomials, and its values at the corners of a cube determine them all. A parameter
+that is tied to several entries has powers up to its rank, and needs a finer grid.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,12 +23,17 @@ from .exact import EDGE_SLACK, Boundary, ExactLoop
 # A corner and the side of the cube. Another is tried if some corner makes the loop ill posed.
 CUBES = ((fmpq(0), fmpq(1)), (fmpq(3, 11), fmpq(-7, 13)), (fmpq(-5, 17), fmpq(101, 37)))
 
+MOST_TIED_POINTS = 200
+
 Monomial = tuple[int, ...]
 
 
 @dataclass(frozen=True)
 class Family:
-    """One plant under every gain of a structure. Linear conditions on the gain are ignored, which only adds gains."""
+    """One plant under every gain of a structure. Linear conditions on the gain are ignored, which only adds gains.
+
+    Each parameter is counted from the middle of its range, or from its one end.
+    """
 
     plant: Plant
     controller: Controller
@@ -44,7 +51,26 @@ class Family:
     @cached_property
     def _matrices(self) -> tuple[fmpq_mat, list[fmpq_mat]]:
         offset, directions = self.controller.exact()
-        return matrix(offset), [matrix(direction) for direction in directions]
+        each = [matrix(direction) for direction in directions]
+        return sum((M * middle for M, middle in zip(each, self.middles, strict=True) if middle), matrix(offset)), each
+
+    @cached_property
+    def middles(self) -> list[fmpq]:
+        ends = zip(self.controller.low, self.controller.high, strict=True)
+        finite = [[rational(end) for end in pair if math.isfinite(end)] for pair in ends]
+        return [sum(pair, fmpq()) / (len(pair) or 1) for pair in finite]
+
+    @cached_property
+    def radii(self) -> list[fmpq | None]:
+        """Half of each range, or None if it is open."""
+        ends = zip(self.controller.low, self.controller.high, strict=True)
+        return [(rational(high) - rational(low)) / 2 if math.isfinite(high - low) else None for low, high in ends]
+
+    @cached_property
+    def signs(self) -> list[int]:
+        """The sign of each parameter whose range is open at one end alone, and else 0."""
+        ends = zip(self.controller.low, self.controller.high, strict=True)
+        return [math.isfinite(low) - math.isfinite(high) for low, high in ends]
 
     @cached_property
     def boundaries(self) -> list[Boundary]:
@@ -91,6 +117,8 @@ class Family:
 
     def expansion(self, most: int, deadline: Deadline) -> dict[Monomial, fmpq_poly] | None:
         """Return the polynomial that multiplies each product; None if there are too many, or time runs out."""
+        if max(ranks := [direction.rank() for direction in self._matrices[1][: most + 1]]) > 1:
+            return self._tied_expansion(ranks, deadline) if 2 ** len(ranks) <= most else None
         monomials = self.monomials(most)
         for base, side in CUBES if monomials else ():
             terms: dict[Monomial, fmpq_poly] = {}
@@ -107,5 +135,31 @@ class Family:
                     rest = tuple(j for j in monomial if j != i)
                     terms[monomial] = (terms[monomial] - terms[rest]) / side
                     terms[rest] -= base * terms[monomial]
+            return {monomial: term for monomial, term in terms.items() if not monomial or term != 0}
+        return None
+
+    def _tied_expansion(self, ranks: list[int], deadline: Deadline) -> dict[Monomial, fmpq_poly] | None:
+        """Interpolate along one parameter after another."""
+        if math.prod(rank + 1 for rank in ranks) > MOST_TIED_POINTS:
+            return None
+        places = list(itertools.product(*(range(rank + 1) for rank in ranks)))
+        for base, side in CUBES:
+            values = {}
+            try:
+                for at in places:
+                    if deadline.expired:
+                        return None
+                    values[at] = self.loop.polynomial(self.gain({i: base + side * step for i, step in enumerate(at)}))
+            except ZeroDivisionError:
+                continue
+            for i, steps in enumerate(range(rank + 1) for rank in ranks):
+                solve = fmpq_mat([[(base + side * step) ** power for power in steps] for step in steps]).inv()
+                values = {
+                    at: sum(
+                        (values[(*at[:i], step, *at[i + 1 :])] * solve[at[i], step] for step in steps), fmpq_poly([])
+                    )
+                    for at in places
+                }
+            terms = {tuple(i for i, power in enumerate(at) for _ in range(power)): values[at] for at in places}
             return {monomial: term for monomial, term in terms.items() if not monomial or term != 0}
         return None

@@ -10,6 +10,9 @@ import numpy as np
 from .._base import Array, Deadline
 from ..analysis.region import Region
 from ..plant.plant import Plant
+from ..plant.process import Process
+from ..plant.ranges import in_words
+from ..plant.structures.controller import Controller
 from .boxes import MOST_GAINS, search_box
 from .certificate import surely
 from .coefficients import sign_obstacle
@@ -39,20 +42,19 @@ def examine(families: Sequence[Family], deadline: Deadline, *, thorough: bool) -
     plants = [family.plant for family in families]
     for family in () if thorough else families:
         for modes in fixed_modes(family, deadline):
-            if (
-                reason := _fixed_mode_reason(family.plant, family.regions, modes, _owner(family.plant, plants))
-            ) is not None:
+            reason = _fixed_mode_reason(family.plant, family.regions, modes, _owner(family.plant, plants))
+            if reason is not None and (modes.of_plant or family.controller.affine):
                 return Finding(reason, of_plant=modes.of_plant)
-    known = [family for family in families if known_exactly(family.plant._rounded)]
+    known = [family for family in families if known_exactly(family.plant._rounded) and family.controller.affine]
     small = [family for family in known if family.degree <= (MOST_EXACT_STATES if thorough else QUICK_STATES)]
     if not small:
         return Finding()
-    limit, aim = small[0].controller.limit, _aim(families)
-    if len(limit) == 1 and (found := intervals(small, float(limit[0]), deadline)) is not None:
+    limit, aim, box = small[0].controller.limit, _aim(families), _box(small[0].controller)
+    if len(limit) == 1 and (found := intervals(small, deadline)) is not None:
         if found:
             return Finding(witness=np.array([_inside(*max(found, key=lambda span: span[1] - span[0]))]))
         return Finding(
-            f"No value of the one free gain{_box(limit)} {aim}: the exact Routh-Hurwitz test fails in every interval "
+            f"No value of the one free gain{box} {aim}: the exact Routh-Hurwitz test fails in every interval "
             f"between the gains at which a pole can cross the boundary. {_advice(small[0])}"
         )
     for family in small:
@@ -60,13 +62,13 @@ def examine(families: Sequence[Family], deadline: Deadline, *, thorough: bool) -
         for boundary in family.boundaries if terms else ():
             if terms and (powers := sign_obstacle(family, terms, boundary)) is not None:
                 why = _sign_reason(powers, boundary, _owner(family.plant, plants))
-                return Finding(f"No gain{_box(limit)} {aim}: {why}. {_advice(family)}")
+                return Finding(f"No gain{box} {aim}: {why}. {_advice(family)}")
     if thorough and len(limit) <= MOST_GAINS and np.isfinite(limit).all():
         outcome = search_box(small, deadline)
         if not isinstance(outcome, str):
             return Finding(witness=outcome)
         return Finding(
-            f"No gain{_box(limit)} {aim}: that box was split into pieces, and on each piece one Routh-Hurwitz "
+            f"No gain{box} {aim}: that box was split into pieces, and on each piece one Routh-Hurwitz "
             f"condition fails throughout, in exact arithmetic. {_advice(small[0])}"
         )
     return Finding()
@@ -86,6 +88,8 @@ def pole_text(pole: complex) -> str:
 
 
 def _owner(plant: Plant, plants: Sequence[Plant]) -> str:
+    if plant._scenario is not None:
+        return f" at {in_words(plant._scenario.values)}"
     return f" of {plant.name or f'plant {plants.index(plant)}'}" if len(plants) > 1 else ""
 
 
@@ -99,10 +103,14 @@ def _fixed_mode_reason(plant: Plant, wanted: Sequence[Region], modes: FixedModes
         where = "lies outside the region"
     if not bad:
         return None
-    return (
-        f"The mode{owner} at {pole_text(complex(bad[0]))} {where} and is {modes.cause}, so no gain can move it. "
-        f"{_REMEDIES.get(modes.cause, 'Free more entries of K')}."
-    )
+    pole, remedy = complex(bad[0]), _REMEDIES.get(modes.cause, "Free more entries of K")
+    weighted = {"uncontrollable": plant.nw, "unobservable": plant.nz}.get(modes.cause)
+    if weighted and not isinstance(plant, Process) and (abs(pole) <= 1 if dt else pole.real <= 0):
+        remedy = (
+            "If it is a weight's pole, move it, as in 1 / (s + 0.001) for 1 / s, or give the weight to a goal "
+            f"on a Process, where its poles do not count. Otherwise {remedy[0].lower()}{remedy[1:]}"
+        )
+    return f"The mode{owner} at {pole_text(pole)} {where} and is {modes.cause}, so no gain can move it. {remedy}."
 
 
 def _aim(families: Sequence[Family]) -> str:
@@ -111,7 +119,10 @@ def _aim(families: Sequence[Family]) -> str:
     return f"stabilises {plants}" if plain else f"puts the poles of {plants} in the region"
 
 
-def _box(limit: Array) -> str:
+def _box(controller: Controller) -> str:
+    limit = controller.limit
+    if controller.drawn_only or (controller.low != -limit).any():
+        return " within the ranges"
     if not np.isfinite(limit).any():
         return ""
     if (limit == limit[0]).all():
@@ -121,7 +132,7 @@ def _box(limit: Array) -> str:
 
 def _advice(family: Family) -> str:
     controller = family.controller
-    options = ["a larger gain_bound"] if np.isfinite(controller.limit).any() else []
+    options = ["a larger gain_bound"] if np.isfinite(controller.limit).any() and not controller.drawn_only else []
     options += ["a wider region"] if any(region != Region() for region in family.regions) else []
     return f"Try {', '.join([*options, controller.richer])}, or more sensors."
 

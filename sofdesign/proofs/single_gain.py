@@ -7,27 +7,27 @@ from collections.abc import Sequence
 from flint import fmpq, fmpq_poly
 
 from .._base import Deadline
-from ..plant.rational import rational
 from .exact import hurwitz_minors, roots
 from .family import Family
 
 
-def intervals(families: Sequence[Family], limit: float, deadline: Deadline) -> list[tuple[float, float]] | None:
-    """Return the open intervals, cut to ``|k| <= limit``, on which every family passes; None if time runs out.
+def intervals(families: Sequence[Family], deadline: Deadline) -> list[tuple[float, float]] | None:
+    """Return the open intervals, cut to the gain's range, on which every family passes; None if time runs out.
 
     A pole can cross a boundary only where an end coefficient, or the last Hurwitz minor, of the mapped polynomial
     vanishes. Between the real roots of these, one exact test decides the whole interval.
     """
-    critical = [] if limit == math.inf else [fmpq_poly([-(rational(limit) ** 2), 0, 1])]
+    (middle,), (radius,), (sign,) = families[0].middles, families[0].radii, families[0].signs
+    critical = [fmpq_poly([0, 1])] * abs(sign) if radius is None else [fmpq_poly([-(radius**2), 0, 1])]
     for family in families:
         terms = family.expansion(2, deadline)
         if terms is None:
             return None
-        constant, slope, n = terms[()], terms.get((0,), fmpq_poly([])), family.degree
-        critical.append(fmpq_poly([constant[n], slope[n]]))
+        powers, n = [terms.get((0,) * k, fmpq_poly([])) for k in range(max(map(len, terms)) + 1)], family.degree
+        critical.append(fmpq_poly([power[n] for power in powers]))
         for boundary in family.boundaries:
-            pairs = zip(boundary.coefficients(constant, n), boundary.coefficients(slope, n), strict=True)
-            coefficients = [fmpq_poly(list(pair)) for pair in pairs]
+            columns = zip(*(boundary.coefficients(power, n) for power in powers), strict=True)
+            coefficients = [fmpq_poly(list(column)) for column in columns]
             scale = math.lcm(*(int(c.denom()) for c in coefficients))
             minor = fmpq_poly([1]).numer()
             for minor in hurwitz_minors([(c * scale).numer() for c in coefficients]):  # noqa: B007 - the last is kept
@@ -36,17 +36,19 @@ def intervals(families: Sequence[Family], limit: float, deadline: Deadline) -> l
             critical += [coefficients[0], coefficients[-1], fmpq_poly(minor)]
     if any(polynomial == 0 for polynomial in critical):  # a necessary strict inequality fails for every gain
         return []
-    ends = sorted((root.real for root in roots(math.prod(critical)) if root.imag.is_zero()), key=lambda end: end.mid())
+    product = math.prod(critical, start=fmpq_poly([1]))(fmpq_poly([-middle, 1]))  # in the gain itself
+    ends = sorted((root.real for root in roots(product) if root.imag.is_zero()), key=lambda end: end.mid())
     # Enclosures of distinct roots are disjoint, so a point between two of them separates the roots.
-    low, high = ([_exact(end.mid()) + sign * _exact(end.rad()) for end in ends] for sign in (-1, 1))
+    low, high = ([_exact(end.mid()) + side * _exact(end.rad()) for end in ends] for side in (-1, 1))
     inner = [_simple_between(a, b) for a, b in zip(high, low[1:], strict=False)]
     samples = [low[0].floor() - 1, *inner, high[-1].ceil() + 1] if ends else [0]
     found = []
     for sample, span in zip(samples, itertools.pairwise([-math.inf, *map(float, ends), math.inf]), strict=True):
         if deadline.expired:
             return None
-        allowed = limit == math.inf or abs(fmpq(sample)) <= rational(limit)
-        if allowed and all(family.passes([fmpq(sample)]) for family in families):
+        offset = fmpq(sample) - middle
+        allowed = sign * offset >= 0 if radius is None else abs(offset) <= radius
+        if allowed and all(family.passes([offset]) for family in families):
             found.append(span)
     return found
 

@@ -2,28 +2,40 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from .. import plotting
-from .._base import Array, TooLargeError
-from ..analysis.connect import StateSpace, closed_loop_system, controller_system
+from .._base import Array, Deadline, TooLargeError, one_blas_thread, percent
+from ..analysis.connect import StateSpace, closed_loop_data, closed_loop_system, controller_system
+from ..analysis.sweep import sweep
 from ..goals.request import Request
 from ..plant.plant import Plant
+from ..plant.ranges import Values
 from ..plant.structures import as_structure
 from ..plant.structures.pid import PID
+from ..plant.structures.tunable import Tunable
 from ..proofs.certificate import Certificate
 from ..search.task import compile_task
 from . import storage
+from .figures import GoalValue, LoopFigures, figure_rows, goal_values, loop_figures, worst_values
+from .models import models
 from .outcome import Status, Step
-from .summary import Summarised, in_full
+from .pictures import Pictures, frequencies
+from .summary import Summarised, gain_text, plant_rows
+from .verification import check
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+AT_SCENARIOS = "These three lines are the worst at the scenarios found; verify(design) searches the box for them too."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,13 +56,16 @@ class Design(Summarised):
     lower_bound : float or None
         No controller of this structure has a smaller objective.
     poles : ndarray or None
-        The closed-loop poles, of all plants together; on failure, those of `best_attempt`.
+        The closed-loop poles, of all plants together; on failure, those of `best_attempt`. With delays they are the
+        slow ones, and measured data has none.
     abscissa : float or None
         Their largest real part; in discrete time, their largest modulus.
     certificate : Certificate or None
         Why the loop is known to be stable.
     pid : PID or None
         The gains Kp, Ki and Kd and the filter time Tf, for a PID structure.
+    parameters : dict or None
+        The values found for a `Tunable`, by name.
     method : str
         The methods that produced K, in order, such as "lifting" or "riccati+direct". It is "initial" for a
         start that needed no work, and "proof" when the status is "infeasible".
@@ -77,6 +92,8 @@ class Design(Summarised):
     elapsed: float
     options: dict[str, Any]
     _request: Request
+    parameters: dict[str, float] | None = None
+    _nearest: PID | None = None  # the gains of `best_attempt`
 
     @property
     def plants(self) -> tuple[Plant, ...]:
@@ -97,8 +114,14 @@ class Design(Summarised):
 
     @property
     def closed_loop(self) -> StateSpace | None:
-        """The first plant's closed loop from w to z; without that channel, from a disturbance on u to y."""
-        return None if self.K is None else closed_loop_system(self.plants[0], self.K)
+        """The first plant's closed loop from w to z; without that channel, from a disturbance on u to y.
+
+        For a process with delays in continuous time, or from data, it is frequency-response data.
+        """
+        if self.K is None or not (plant := self.plants[0])._stand_in:
+            return None if self.K is None else closed_loop_system(self.plants[0], self.K)
+        loop = sweep(models(plant, self.K)[0], self.K)
+        return closed_loop_data(loop, frequencies(loop))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the design, its plants and its options as JSON, for `load_design`. Every float is kept exactly."""
@@ -106,14 +129,16 @@ class Design(Summarised):
 
     def export_mat(self, path: str | os.PathLike[str]) -> None:
         """Write the controller for MATLAB or Octave: K, Ac, Bc, Cc, Dc, Ts and the sign convention, u = +K y."""
-        storage.export_mat(self._gain(), self.plants[0], self.pid, path)
+        storage.export_mat(self._gain(), self.plants[0], self.pid, self.parameters, path)
 
     def plot_poles(self, ax: Axes | None = None, *, paths: bool = False) -> Axes:
         """Draw the open-loop and closed-loop poles over the target region; with `paths`, their moves in the search."""
         gains = [step.K for step in self.history] if paths else []
-        return plotting.poles.plot_poles(
+        gains = [K for K in gains if K.shape == gains[-1].shape]
+        drawn = plotting.poles.plot_poles(
             self.plants, self.poles, self._request.regions[0], gains, solved=self.success, ax=ax
         )
+        return drawn if self.K is None else Pictures(self._request, self.K).family_poles(drawn)
 
     def plot_gain_plane(self, ax: Axes | None = None, *, limits: Sequence[Sequence[float]] | None = None) -> Axes:
         """For two free gains, draw the stabilising set with the search's path. `limits` is ((x0, x1), (y0, y1))."""
@@ -121,9 +146,10 @@ class Design(Summarised):
             raise TooLargeError(
                 f"the gain plane is limited to {plotting.plane.MOST_STATES} states; reduce the model first"
             )
+        self._request.require_matrices("the gain plane")
         structure = as_structure(self.options["order"], self.options["structure"])
         if isinstance(structure, PID) and self.pid is not None:
-            structure = replace(structure, Tf=self.pid.Tf)
+            structure = structure._with_filter(self.pid)
         controller = compile_task(self._request, structure, self.options["gain_bound"]).controller
         gains = [step.K for step in self.history if step.K.shape == controller.offset.shape]
         return plotting.plane.plot_gain_plane(self.plants, self._request.regions, controller, gains, limits, ax)
@@ -133,12 +159,55 @@ class Design(Summarised):
         return plotting.convergence.plot_steps(self.history, ax)
 
     def plot_response(self, ax: Axes | None = None, *, input: int = 0, duration: float | None = None) -> Axes:
-        """Draw the open and the closed loop's response to a unit step on one input of `closed_loop`."""
-        return plotting.responses.plot_response(self.plants[0], self._gain(), input, duration, ax)
+        """Draw the open and the closed loop's response to a unit step on one input of `closed_loop`.
+
+        For a process, draw y and u; its first inputs are the setpoints, and the others the loads.
+        """
+        plant, K = self.plants[0], self._gain()
+        if input not in range(count := plant.nw if plant.nw and plant.nz else plant.nu):
+            raise ValueError(f"input must be from 0 to {count - 1}, not {input!r}")
+        if duration is not None and not 0 < duration < math.inf:
+            raise ValueError(f"duration must be a positive time, not {duration}")
+        return Pictures(self._request, K).response(input, duration, ax)
 
     def plot_singular_values(self, ax: Axes | None = None) -> Axes:
-        """Draw the singular values of `closed_loop` and of the open loop, and mark the H-infinity peak."""
-        return plotting.responses.plot_singular_values(self.plants[0], self._gain(), ax)
+        """Draw the singular values of `closed_loop` and of the open loop, with the peak; for a process, of S and T."""
+        return Pictures(self._request, self._gain()).singular_values(ax)
+
+    def plot_goals(self) -> Figure:
+        """Draw each goal against its limit, over frequency or time where it has such a curve."""
+        if not self._request.goals:
+            raise ValueError("this design has no goal but stability; draw its poles or its response instead")
+        return Pictures(self._request, self._gain()).goals(self._goals)
+
+    def plot_nyquist(self, ax: Axes | None = None) -> Axes:
+        """For a process, draw the Nyquist curve with the circle of radius 1 / Ms around -1."""
+        return Pictures(self._request, self._gain()).nyquist(ax)
+
+    def plot_gang_of_four(self) -> Figure:
+        """For a process, draw the gains of S, T, S G and C S."""
+        return Pictures(self._request, self._gain()).gang_of_four()
+
+    @cached_property
+    def worst_case(self) -> dict[str, Values]:
+        """For an uncertain plant, the worst parameters found for "stability", and for each goal by its name."""
+        with np.errstate(all="ignore"):
+            return {} if self.K is None else worst_values(self._request, self.K, self._goals)
+
+    @cached_property
+    def _goals(self) -> tuple[GoalValue, ...]:
+        asked, K = self._request, self._gain()
+        if len(asked.goals) == len(asked.objectives) == 1 and not (asked.gain_penalty or asked.boxes()):
+            goal = asked.objectives[0]  # its value is known, and may be slow to compute
+            return (GoalValue(repr(goal), goal._stated(cast(float, self.value) / goal.weight), None, True),)
+        with one_blas_thread(), np.errstate(all="ignore"):
+            on_poles = any(goal._subject == "poles" for goal in asked.goals)
+            return goal_values(asked, K, check(asked, K, Deadline(math.inf)).poles if on_poles else ())
+
+    @cached_property
+    def _loop(self) -> LoopFigures | None:
+        with one_blas_thread(), np.errstate(all="ignore"):
+            return loop_figures(self.plants, self._gain())
 
     def _gain(self) -> Array:
         if self.K is None:
@@ -146,21 +215,37 @@ class Design(Summarised):
         return self.K
 
     def _summary(self) -> list[tuple[str, str]]:
-        rows = [("status", str(self.status)), ("message", self.message)]
+        rows = [*plant_rows(self.plants), ("status", str(self.status)), ("message", self.message)]
         if self.value is not None and self.value != self.abscissa:
             rows.append(("objective", f"{self.value:.6g}"))
         if self.value is not None and self.lower_bound is not None:
-            gap = 100 * (self.value - self.lower_bound) / (abs(self.value) or 1.0)
-            rows.append(("lower bound", f"{self.lower_bound:.6g}, so at most {gap:.2g} % is left to gain"))
+            gap = (self.value - self.lower_bound) / (abs(self.value) or 1.0)
+            rows.append(("lower bound", f"{self.lower_bound:.6g}, so at most {percent(gap)} is left to gain"))
         if self.abscissa is not None:
             rows.append(("spectral radius" if self.plants[0].dt else "abscissa", f"{self.abscissa:.6g}"))
         if self.certificate is not None:
             rows.append(("stability", str(self.certificate)))
+        if self.K is not None:
+            rows += figure_rows(
+                self._goals, self._loop, self.worst_case, self.plants[0].nu == self.plants[0]._tracked == 1
+            )
+            rows += [("", AT_SCENARIOS)] * bool(self._loop and self.worst_case)
         rows += [("method", self.method), ("time", f"{self.elapsed:.2f} s")]
+        if self.parameters is not None:
+            return [*rows, *_parameter_rows(self.parameters, self.options["structure"])]
         gains = {"K": self.K, "best attempt": self.best_attempt}
-        if self.pid is not None:
-            gains = {name: np.asarray(getattr(self.pid, name)) for name in ("Kp", "Ki", "Kd", "Tf")}
-        return rows + [(name, in_full(gain)) for name, gain in gains.items() if gain is not None]
+        if pid := self.pid or self._nearest:
+            terms = [name for name in ("Kp", "Ki", "Kd") if np.any(getattr(pid, name))] or ["Kp"]
+            names = terms + ["Tf"] * ("Kd" in terms)
+            gains = {"best attempt's " * (not self.pid) + name: np.asarray(getattr(pid, name)) for name in names}
+        return rows + [(name, gain_text(gain)) for name, gain in gains.items() if gain is not None]
+
+
+def _parameter_rows(parameters: Values, structure: Tunable) -> list[tuple[str, str]]:
+    sides = {name: structure._limit_reached(name, value) for name, value in parameters.items()}
+    return [
+        (name, repr(value) + f", at its {sides[name]} limit" * bool(sides[name])) for name, value in parameters.items()
+    ]
 
 
 def load_design(path: str | os.PathLike[str]) -> Design:

@@ -1,7 +1,7 @@
 """Check a gain from anywhere."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,16 +13,22 @@ from ..goals.h2 import H2
 from ..goals.hinf import Hinf
 from ..goals.poles import Poles
 from ..goals.request import Request, request
+from ..goals.sensitivity import Sensitivity
 from ..plant.plant import Plant, as_plants
+from ..plant.process import Process
+from ..plant.ranges import Values
 from ..plant.rational import Rounded
 from ..plant.structures import as_gain, as_structure
 from ..plant.structures.pid import PID
+from ..plant.structures.tunable import Tunable
 from ..proofs.certificate import Certificate
 from ..proofs.impossibility import pole_text
 from .design import Design
 from .digits import fewest_digits
-from .summary import Summarised
+from .figures import GoalValue, LoopFigures, figure_goals, figure_rows, goal_values, loop_figures, worst_values
+from .summary import Summarised, plant_rows
 from .verification import STATED_DIGITS, Verdict, check, pid_mark, require_checkable
+from .worst_case import widened, worst_cases
 
 # The norms and the count of digits take many dense factorisations, and are left out above this order.
 MOST_DETAILED_STATES = 400
@@ -30,6 +36,7 @@ MOST_DETAILED_STATES = 400
 CLAIM_TOLERANCE = 2e-3
 # The summary lists this many of the slowest poles.
 POLES_SHOWN = 12
+ONLY_SCENARIOS = "A saved design holds no function, so only its saved scenarios were checked."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,12 +54,23 @@ class Report(Summarised):
     poles, damping, frequencies : ndarray
         The closed-loop poles, slowest first, with their damping ratios and natural frequencies.
     abscissa : float
-        The largest real part of a pole; in discrete time, the largest modulus.
+        The largest real part of a pole; in discrete time, the largest modulus. Measured data has no poles, and NaN.
     h2, hinf : float or None
-        The norms from w to z: inf for an unstable loop, None without a performance channel.
+        The norms from w to z: inf for an unstable loop, None without a performance channel, and for a process.
     digits : int or None
         With K rounded to this many significant digits, or any more, the poles stay in their region, a design's bounds
-        hold, and its objective is within 1 %. For a gain alone, `h2` and `hinf` are within 1 %.
+        hold, and its objective is within 1 %. For a gain alone, `h2`, `hinf` and `Ms` are within 1 %.
+    goals : tuple
+        For a design with a stable loop, the `name`, `value`, `limit` and `active` of each objective and bound.
+    worst_case : dict
+        For an uncertain plant, the worst parameters found for "stability", and for each goal or figure by its name.
+    gain_margin, phase_margin, delay_margin, disk_margin : float or None
+        For a stable loop on a process: a factor up or down, degrees, a time, and the size of the disk. With several
+        loops the first three are guaranteed for all of them at once, and the true ones may be larger.
+    Ms, crossover : float or None
+        The peak of its sensitivity, and the highest frequency at which the loop gain falls through 1.
+    overshoot, settling_time : float or None
+        After a step in a setpoint: the fraction by which y passes it, and the time from which y stays within 2 %.
     """
 
     success: bool
@@ -67,14 +85,30 @@ class Report(Summarised):
     hinf: float | None
     digits: int | None
     _discrete: bool
+    goals: tuple[GoalValue, ...] = ()
+    worst_case: dict[str, Values] = field(default_factory=dict)
+    _single: bool = True
+    gain_margin: float | None = None
+    phase_margin: float | None = None
+    delay_margin: float | None = None
+    disk_margin: float | None = None
+    Ms: float | None = None
+    crossover: float | None = None
+    overshoot: float | None = None
+    settling_time: float | None = None
+    _read: tuple[tuple[str, str], ...] = ()
 
     def _summary(self) -> list[tuple[str, str]]:
+        whole = ", all w to z" * bool(self.goals)  # a goal may have a channel of its own
         figures = {
             "spectral radius" if self._discrete else "abscissa": self.abscissa,
-            "H2 norm": self.h2,
-            "H-infinity norm": self.hinf,
+            f"H2 norm{whole}": self.h2,
+            f"H-infinity norm{whole}": self.hinf,
         }
-        rows = [("verdict", self.message), *((name, f"{x:.6g}") for name, x in figures.items() if x is not None)]
+        known = {name: x for name, x in figures.items() if x is not None and not math.isnan(x)}
+        rows = [*self._read, ("verdict", self.message), *((name, f"{x:.6g}") for name, x in known.items())]
+        loop = None if self.Ms is None else LoopFigures._make(getattr(self, name) for name in LoopFigures._fields)
+        rows += figure_rows(self.goals, loop, self.worst_case, self._single)
         if self.digits is not None:
             rows.append(("digits of K", f"{self.digits} or more keep the loop as it is, to within 1 %"))
         upper = np.flatnonzero(self.poles.imag >= 0)
@@ -82,7 +116,7 @@ class Report(Summarised):
             f"{pole_text(self.poles[i]):28} damping {self.damping[i]:<8.3g} frequency {self.frequencies[i]:.4g}"
             for i in upper[:POLES_SHOWN]
         ]
-        return [*rows, ("poles", "\n".join(lines + ["and faster ones"] * (len(upper) > POLES_SHOWN)))]
+        return rows + [("poles", "\n".join(lines + ["and faster ones"] * (len(upper) > POLES_SHOWN)))] * bool(lines)
 
 
 def verify(plant: object, K: Any = None, *, region: Region | None = None, time_limit: float = 600) -> Report:
@@ -92,7 +126,9 @@ def verify(plant: object, K: Any = None, *, region: Region | None = None, time_l
     A gain from ``lqr``, ``place`` or ``feedback`` is meant for u = -K y: pass ``-K``.
 
     ``verify(design)`` checks a design again from scratch: its poles, bounds, structure and stated objective.
-    The search for a large sparse loop's poles raises TimeoutError at `time_limit`.
+    The box of an uncertain plant is searched for the worst case.
+    The search for a large sparse loop's poles raises TimeoutError at `time_limit`. Measured data that is too short or
+    too coarse to judge the loop raises ValueError.
 
     Examples
     --------
@@ -107,18 +143,25 @@ def verify(plant: object, K: Any = None, *, region: Region | None = None, time_l
     plants = as_plants(plant if design is None else list(design.plants))
     claimant = design if K is None and region is None else None  # a design whose own claims are checked too
     asked = claimant._request if claimant else request(None, Poles(plants), region, 0.0)
-    (K, mark), plain = _gain(design if K is None else K, plants[0]), request(None, Poles(plants), None, 0.0)
+    K, mark = _gain(design if K is None else K, plants[0])
     require_checkable(asked)
     with one_blas_thread(), np.errstate(all="ignore"):
+        asked, extra = _searched(asked, K, deadline)
+        plants = [*plants, *(plant for plant in asked.plants if plant._scenario and plant not in plants)]
+        plain = request(None, Poles(plants), None, 0.0)
         verdict = _verdict(asked, K, mark, deadline)
         broken = verdict.broken or (claimant and _false_claim(claimant, K, verdict.value))
         stable = verdict.broken is None or (asked != plain and _verdict(plain, K, mark, deadline).broken is None)
         detailed = max(each.nx for each in asked.plants) <= MOST_DETAILED_STATES
-        channels = [each for each in plants if each.nw and each.nz and detailed]
+        channels = [each for each in plants if each.nw and each.nz and detailed and not isinstance(each, Process)]
         h2, hinf = (_norm(goal, channels, K, stable) for goal in (H2, Hinf))
-        kept = plain if verdict.broken else asked
+        kept, loops = plain if verdict.broken else asked, [each for each in plants if isinstance(each, Process)]
+        kept = replace(kept, objectives=(Sensitivity(loops),)) if loops and not claimant else kept
         digits = fewest_digits(kept, [] if claimant else channels, K, deadline) if stable and detailed else None
-        modes = _modes(np.concatenate(verdict.poles), asked.dt)
+        goals = goal_values(asked, K, verdict.poles) if stable else ()
+        figures = loop_figures(plants, K) if stable else None
+        worst = worst_values(asked, K, [*goals, *(goal_values(extra, K, verdict.poles) if stable else ())])
+        modes = _modes(np.concatenate([*{poles.tobytes(): poles for poles in verdict.poles}.values()]), asked.dt)
     where = "stable" if asked.regions == plain.regions else "stable with its poles in the region"
     message = f"The check fails: {broken}." if broken else f"The loop is {where}: {verdict.certificate}."
     norms = {"H2": h2, "H-infinity": hinf}
@@ -127,15 +170,30 @@ def verify(plant: object, K: Any = None, *, region: Region | None = None, time_l
         for name, x in norms.items()
         if x and x.error > STATED_DIGITS * x.value
     ]
+    rough += [ONLY_SCENARIOS] * (not all(box.function for box in asked.boxes()))
     message = " ".join([message, *verdict.cautions, *rough])
     details = *modes, verdict.abscissa, h2 and h2.value, hinf and hinf.value, digits, bool(asked.dt)
-    return Report(broken is None, stable, message, None if broken else verdict.certificate, *details)
+    report = Report(broken is None, stable, message, None if broken else verdict.certificate, *details, goals, worst)
+    report = replace(report, _read=tuple(plant_rows(plants)))
+    return replace(report, _single=plants[0].nu == plants[0]._tracked == 1, **figures._asdict()) if figures else report
+
+
+def _searched(asked: Request, K: Array, deadline: Deadline) -> tuple[Request, Request]:
+    """Return the request with the worst cases of its boxes, and one for the report's figures on the same plants."""
+    asked = widened(asked, worst_cases(asked, K, deadline, thorough=True))
+    boxes = asked.boxes()
+    extra = replace(asked, objectives=tuple(figure_goals([plants[0] for plants in boxes.values()])), bounds=())
+    for plant in (plant for plants in boxes.values() for plant in plants[1:]):
+        for place in (i for i, goal in enumerate(extra.goals) if plant._scenario.box in extra.boxes(goal)):
+            extra = extra.with_scenario(plant, place)
+    extra = widened(extra, worst_cases(extra, K, deadline, thorough=True))
+    return replace(asked, plants=extra.plants, regions=extra.regions), extra
 
 
 def _verdict(asked: Request, K: Array, mark: Rounded | None, deadline: Deadline) -> Verdict:
     verdict = check(asked, K, deadline, mark=mark, exact_decides=True)
     if verdict.unfinished:
-        raise TimeoutError(verdict.broken)
+        raise verdict.unfinished
     if not verdict.poles:
         raise ValueError("K makes the loop ill posed: I - K D is singular, so u has no solution")
     return verdict
@@ -154,12 +212,17 @@ def _modes(poles: Array, dt: float) -> tuple[Array, Array, Array]:
 
 def _false_claim(design: Design, K: Array, value: float) -> str | None:
     """Return what a design says of its gain that is not so, beyond what `check` covers."""
-    if design.value is None or not math.isclose(design.value, value, rel_tol=CLAIM_TOLERANCE, abs_tol=1e-12):
+    stated = math.nan if design.value is None else design.value  # a design on data alone has no value
+    if not np.isclose(value, stated, rtol=CLAIM_TOLERANCE, atol=1e-12, equal_nan=True):
         return f"the design states the objective {design.value}, but K gives {value}"
     structure = as_structure(design.options["order"], design.options["structure"])
+    plant = design.plants[0]
+    if isinstance(structure, Tunable):
+        fits = structure._allows(design.parameters or {}, K, (plant.nu, plant.ny), plant.dt)
+        return None if fits else "K is not the controller for the stated parameters, or they are outside their ranges"
     if isinstance(structure, PID) and design.pid is not None:
-        structure = replace(structure, Tf=structure.Tf or design.pid.Tf)
-    allowed = structure._plain(design.plants[0], design.options["gain_bound"])
+        structure = structure._with_filter(design.pid)
+    allowed = structure._plain(plant, design.options["gain_bound"])
     return None if allowed.admits(K, design.pid) else "K does not have the stated structure, or is beyond gain_bound"
 
 

@@ -15,12 +15,15 @@ from .._base import Array
 from .._version import __version__
 from ..analysis.region import Region
 from ..files.atomic import write_atomically
-from ..files.records import DESIGN_FORMAT, DESIGN_VERSION, plant_from, plant_record
+from ..files.records import DESIGN_FORMAT, DESIGN_VERSION, READABLE_VERSIONS, plant_from, plant_record
 from ..goals import kinds
 from ..goals.goal import Bound, Goal
 from ..goals.request import Request
 from ..plant.plant import Plant
+from ..plant.ranges import Values
 from ..plant.structures.pid import PID
+from ..plant.structures.tunable import Tunable
+from ..plant.uncertain import Scenario, Uncertain
 from ..proofs.certificate import Certificate
 from .outcome import Status, Step
 
@@ -33,6 +36,8 @@ _NUMBERS = ("value", "lower_bound", "abscissa", "elapsed")
 
 def _plain(value: Any) -> Any:
     """Return strict JSON data. NaN and the infinities become the strings "nan", "inf" and "-inf"."""
+    if isinstance(value, Tunable):
+        value = {"ranges": value.ranges}
     if isinstance(value, Region | PID | Step):
         value = asdict(value)
     value = value.toarray() if hasattr(value, "toarray") else value
@@ -70,9 +75,12 @@ def write_design(design: dict[str, Any], path: str | os.PathLike[str]) -> None:
         "convention": "u = +K y",
     }
     record |= {name: design[name] for name in ("status", "message", "K", "best_attempt", *_NUMBERS, "method", "pid")}
+    record |= {"nearest_pid": design["_nearest"]} if design["_nearest"] else {}
     record["poles"] = None if poles is None else np.c_[poles.real, poles.imag]
     record["certificate"] = design["certificate"] and vars(design["certificate"])
-    record["options"] = design["options"]
+    initial = design["options"]["initial"]
+    record["options"] = design["options"] | {"initial": {"values": initial} if isinstance(initial, dict) else initial}
+    record["parameters"] = design["parameters"]
     record["request"] = {
         "objectives": [goal_record(goal) for goal in request.objectives],
         "bounds": [goal_record(bound.goal) | {"limit": bound.limit} for bound in request.bounds],
@@ -81,7 +89,16 @@ def write_design(design: dict[str, Any], path: str | os.PathLike[str]) -> None:
         "gain_penalty": request.gain_penalty,
     }
     record["history"] = design["history"]
-    record = _plain(record) | {"plants": [plant_record(plant) for plant in plants]}
+    boxes = list(request.boxes())
+    record["boxes"] = [box.ranges for box in boxes]
+    places = [
+        {"box": boxes.index(p._scenario.box), "values": p._scenario.values} if p._scenario else {} for p in plants
+    ]
+    record = _plain(record) | {
+        "plants": [
+            plant_record(p) | ({"scenario": place} if place else {}) for p, place in zip(plants, places, strict=True)
+        ]
+    }
     lines = (f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in record.items())
     write_atomically(path, ("{\n" + ",\n".join(lines) + "\n}\n").encode())
 
@@ -97,7 +114,7 @@ def read_design(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise ValueError(f"{path} is not a saved design, as it is not valid JSON: {error}") from error
     if not isinstance(record, dict) or record.get("format") != DESIGN_FORMAT:
         raise ValueError(f"{path} is not a saved design; write one with Design.save or sofdesign design --save")
-    if record.get("version") != DESIGN_VERSION:
+    if record.get("version") not in READABLE_VERSIONS:
         raise ValueError(
             f"{path} has format version {record.get('version')!r}, not {DESIGN_VERSION}; upgrade sofdesign"
         )
@@ -110,13 +127,18 @@ def read_design(path: str | os.PathLike[str]) -> dict[str, Any]:
 def _design(record: dict[str, Any]) -> dict[str, Any]:
     options, poles, certificate = dict(record["options"]), _array(record["poles"]), record["certificate"]
     for key in ("structure", "gain_bound", "initial"):
-        options[key] = _pid(options[key]) if isinstance(options[key], dict) else _array(options[key])
+        options[key] = _described(options[key]) if isinstance(options[key], dict) else _array(options[key])
     options["region"] = options["region"] and Region(**options["region"])
     options["time_limit"] = float(options["time_limit"])
     if certificate is not None:
         certificate = Certificate(certificate["kind"], tuple(map(_array, certificate["matrices"])))
         str(certificate)  # refuses an unknown kind
     steps = [step | {"K": _array(step["K"]), "value": float(step["value"])} for step in record["history"]]
+    if isinstance(structure := options["structure"], Tunable) and record["K"] is not None:
+        if record["parameters"].keys() != structure.ranges.keys():
+            raise ValueError("its parameters and their ranges disagree")
+    elif record.get("parameters"):
+        raise ValueError("it has parameters, but no ranges")
     if (record["K"] is None) == (record["status"] == Status.SOLVED):
         raise ValueError("its status and its gain disagree")
     return dict(
@@ -127,16 +149,38 @@ def _design(record: dict[str, Any]) -> dict[str, Any]:
         poles=None if poles is None else poles[:, 0] + 1j * poles[:, 1],
         certificate=certificate,
         pid=record["pid"] and _pid(record["pid"]),
+        _nearest=record.get("nearest_pid") and _pid(record["nearest_pid"]),
         method=str(record["method"]),
         history=tuple(Step(**step) for step in steps),
         options=options,
-        _request=_request(record["request"], [plant_from(plant) for plant in record["plants"]]),
+        _request=_request(record["request"], _plants(record)),
+        parameters=record.get("parameters") and _values(record["parameters"]),
         **{name: _number(record[name]) for name in _NUMBERS},
     )
 
 
+def _plants(record: dict[str, Any]) -> list[Plant]:
+    boxes, plants = [Uncertain._inert(ranges) for ranges in record.get("boxes", ())], []
+    for item in record["plants"]:
+        plants.append(plant := plant_from(item))
+        if "scenario" in item:
+            plant._scenario = Scenario(boxes[item["scenario"]["box"]], _values(item["scenario"]["values"]))
+    return plants
+
+
+def _values(record: dict[str, Any]) -> Values:
+    return {name: float(value) for name, value in record.items()}
+
+
+def _described(record: dict[str, Any]) -> PID | Tunable | Values:
+    if "ranges" in record:
+        return Tunable._inert(record["ranges"])
+    return _values(record["values"]) if "values" in record else _pid(record)
+
+
 def _pid(record: dict[str, Any]) -> PID:
-    return PID(record["Tf"], *(np.array(record[name], dtype=float) for name in ("Kp", "Ki", "Kd")))
+    gains = (np.array(record[name], dtype=float) for name in ("Kp", "Ki", "Kd"))
+    return PID(record["Tf"], *gains, nonnegative=bool(record.get("nonnegative")))
 
 
 def _request(record: dict[str, Any], plants: list[Plant]) -> Request:
@@ -156,10 +200,16 @@ def _request(record: dict[str, Any], plants: list[Plant]) -> Request:
     )
 
 
-def export_mat(K: Array, plant: Plant, pid: PID | None, path: str | os.PathLike[str]) -> None:
+def export_mat(
+    K: Array, plant: Plant, pid: PID | None, parameters: Values | None, path: str | os.PathLike[str]
+) -> None:
     k = len(K) - plant.nu
     variables: dict[str, Any] = {"K": K, "Ac": K[:k, :k], "Bc": K[:k, k:], "Cc": K[k:, :k], "Dc": K[k:, k:]}
     variables |= {"Ts": -1.0 if plant.dt is True else float(plant.dt), "convention": CONVENTION}  # MATLAB's -1 is True
     buffer = io.BytesIO()
-    scipy.io.savemat(buffer, variables | ({} if pid is None else vars(pid)))
+    scipy.io.savemat(
+        buffer,
+        variables | (pid._gains() if pid else {}) | ({"parameters": parameters} if parameters else {}),
+        long_field_names=True,
+    )
     write_atomically(path, buffer.getvalue())

@@ -3,17 +3,46 @@
 import html
 import textwrap
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 
 from .._base import Array
+from ..plant.plant import Plant
+from ..plant.process import Process
 
 WIDTH = 100
+# A gain is printed whole up to this many entries. Of a larger one, and of a list of plants, that many are shown.
+MOST_ENTRIES, MOST_LISTED = 64, 6
 
 
-def in_full(K: Array) -> str:
-    """Print every digit: a gain that puts poles close together can fail when rounded."""
-    return np.array2string(K, separator=", ", floatmode="unique", threshold=K.size, max_line_width=WIDTH)
+def gain_text(K: Array) -> str:
+    """Print every digit, since a gain that puts poles close together can fail when rounded; but not every entry."""
+    if K.size <= MOST_ENTRIES:
+        return np.array2string(K, separator=", ", floatmode="unique", max_line_width=WIDTH)
+    places = np.argwhere(K)
+    lines = [f"[{i}, {j}] = {K[i, j].item()!r}" for i, j in places[:MOST_LISTED]]
+    head = f"{K.shape[0]} by {K.shape[1]}, with {len(places)} nonzero entries"
+    return "\n".join([head, *lines, *["and more: save or export the design for all"] * (len(places) > MOST_LISTED)])
+
+
+def plant_rows(plants: Sequence[Plant]) -> list[tuple[str, str]]:
+    """Say what was read. Plants that would read alike share a line."""
+    texts = list(dict.fromkeys(map(described, plants)))
+    texts[MOST_LISTED:] = [f"and {len(texts) - MOST_LISTED} more"] * (len(texts) > MOST_LISTED)
+    return [("" if i else "plant" if len(plants) == 1 else f"{len(plants)} plants", x) for i, x in enumerate(texts)]
+
+
+def described(plant: Plant) -> str:
+    counts, notes = {"state": plant.nx, "control": plant.nu, "measurement": plant.ny}, list(plant._notes)
+    if isinstance(plant, Process):
+        counts = {"state": plant._system.A.shape[0]} if plant._system else {}
+        counts |= {"measured point": len(plant._data.frequencies)} if plant._data else {}
+        counts |= {"input": len(plant._names[0]), "output": len(plant._names[1])}
+        notes += [f"delay {'up to ' * (plant.delay.size > 1)}{plant.delay.max():g}"] * bool(plant.delay.any())
+    sizes = ", ".join(f"{count} {name}{'s' * (count != 1)}" for name, count in counts.items())
+    time = "discrete time" + f", dt {plant.dt:g}" * (plant.dt is not True) if plant.dt else "continuous time"
+    return f"{plant.name}: " * bool(plant.name) + "; ".join([sizes, time, *notes])
 
 
 class Summarised(ABC):

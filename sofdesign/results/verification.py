@@ -4,25 +4,31 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from .._base import Array, Deadline, TooLargeError
+from .._base import Array, Deadline, TooLargeError, percent
 from ..analysis.connect import closed_loop_poles
 from ..analysis.large import clear_of_boundary, critical_poles
-from ..analysis.region import Region, abscissa, edges, stability_edge
+from ..analysis.nyquist import UndecidedError, delayed_poles, unstable_poles
+from ..analysis.region import HalfPlane, Region, abscissa, edges, stability_edge
 from ..analysis.rounding import ROUNDING_MARGIN
+from ..analysis.sweep import sweep
 from ..goals.gain_norm import GainSize
-from ..goals.goal import Estimate, Goal
+from ..goals.goal import Estimate, Goal, called
 from ..goals.request import Request
 from ..plant.conditioning import conditioned
 from ..plant.loop import cancellation, return_inverse
 from ..plant.plant import Plant, dense
+from ..plant.process import is_data
+from ..plant.ranges import in_words
 from ..plant.rational import Rounded
 from ..plant.sparse import MOST_DENSE_STATES, stays_sparse
 from ..plant.structures.pid import PID
 from ..proofs.certificate import Certificate, certify
 from ..proofs.exact import MOST_EXACT_STATES, known_exactly
+from .models import estimate, models
 
 # Beyond this order a dense matrix's eigenvalues take minutes, and cannot be interrupted.
 MOST_DENSE_CHECKED_STATES = 3000
@@ -30,6 +36,8 @@ MOST_DENSE_CHECKED_STATES = 3000
 STATED_DIGITS = 1e-4
 # The user is told of an algebraic loop that amplifies a change in K this many times.
 NEARLY_ILL_POSED = 100.0
+# The user is told if the data could not judge this multiple of the controller.
+NEARLY_UNJUDGED = 1.05
 # The entries of a transfer matrix's realisation, if it could not be made exactly, may be wrong by this share.
 REALISATION_ERROR = 1e-9
 
@@ -43,8 +51,18 @@ class Verdict:
     value: float
     broken: str | None
     certificate: Certificate | None = None
-    unfinished: bool = False
+    unfinished: TimeoutError | UndecidedError | None = None
     cautions: tuple[str, ...] = ()
+
+    def figures(self) -> dict[str, Any]:
+        """Return the fields that a design takes from it. Measured data has no poles, and so no abscissa."""
+        poles = np.concatenate([np.zeros(0), *self.poles])
+        value = None if self.broken or math.isnan(self.value) else self.value
+        return {
+            "value": value,
+            "poles": poles if len(poles) else None,
+            "abscissa": self.abscissa if len(poles) else None,
+        }
 
 
 def check(
@@ -63,6 +81,10 @@ def check(
     """
 
     def poles_of(plant: Plant, regions: tuple[Region, ...]) -> Array:
+        if is_data(plant):
+            return np.zeros(0, complex)
+        if plant._stand_in:
+            return delayed_poles(sweep(models(plant, K)[0], K), max(region.decay for region in regions))
         if not stays_sparse(plant):
             return closed_loop_poles(plant, K)
         guides = [guide for region in regions for edge in edges(region, plant.dt) for guide in edge.guides()]
@@ -70,16 +92,17 @@ def check(
 
     try:
         poles = tuple(map(poles_of, request.plants, request.regions))
-    except TimeoutError as error:
-        return Verdict((), math.inf, math.inf, str(error), unfinished=True)
+        encircled = _encircled(request, K, deadline)
+    except (TimeoutError, UndecidedError) as error:
+        return Verdict((), math.inf, math.inf, str(error), unfinished=error)
     except np.linalg.LinAlgError:
         return Verdict((), math.inf, math.inf, "the loop is not well posed: I - K D is singular")
-    worst, broken = abscissa(np.concatenate(poles), request.dt), _broken_region(request, K, poles)
+    worst, broken = abscissa(np.concatenate(poles), request.dt), encircled or _broken_region(request, K, poles)
     small = max(plant.nx for plant in request.plants) + len(K) - request.plants[0].nu <= MOST_EXACT_STATES
     certificate = _certificate(request, K, mark) if broken is None or (exact_decides and small) else None
     if certificate is None or (broken and certificate.kind != "exact"):
         return Verdict(poles, worst, math.inf, broken or "exact arithmetic does not bear out its computed poles")
-    if certificate.kind in ("eigenvalues", "sparse") and not all(map(partial(_clear, K, mark), request.plants, poles)):
+    if certificate.kind not in ("exact", "lyapunov") and not all(map(partial(_clear, K, mark), request.plants, poles)):
         return Verdict(poles, worst, math.inf, "the loop has a pole that rounding cannot tell from an unstable one")
     objective, broken = _goals(request, K, poles)
     if broken is not None:
@@ -88,20 +111,44 @@ def check(
     return Verdict(poles, worst, value, None, certificate, cautions=tuple(_cautions(request, K, objective)))
 
 
+def _encircled(request: Request, K: Array, deadline: Deadline) -> str | None:
+    """Name a loop with delays or data that Nyquist's criterion finds unstable."""
+    for plant, owner in zip(request.plants, _owners(request), strict=True):
+        if plant._stand_in and (count := unstable_poles(sweep(models(plant, K)[0], K))):
+            why = f"its Nyquist curve shows {count} unstable pole{'s' * (count > 1)}"
+            why = why if count < math.inf else "it has a pole on the axis, or its gain never stays below 1"
+            return f"{owner} is not stable: {why}"
+        # The count saw a model of a large process, and only the sparse check sees a mode that the model lacks.
+        if (
+            plant._stand_in
+            and stays_sparse(plant)
+            and critical_poles(plant, K, [HalfPlane()], deadline).real.max() >= 0
+        ):
+            return f"{owner} is not stable: the sparse check finds an unstable pole"
+    return None
+
+
+def estimates(goal: Goal, request: Request, K: Array, poles: tuple[Array, ...]) -> list[Estimate]:
+    """Return a goal's unweighted value on each of its plants."""
+    plants = goal.plants or request.plants[:1]
+    return [estimate(goal, p, K, poles[request.index(p)] if goal._subject == "poles" else np.zeros(0)) for p in plants]
+
+
 def _goals(request: Request, K: Array, poles: tuple[Array, ...]) -> tuple[Estimate, str | None]:
     """Return the objective, and the first way in which the goals are missed."""
 
-    def estimates(goal: Goal) -> list[Estimate]:
-        return [goal._value(plant, K, poles[request.index(plant)]) for plant in goal.plants or request.plants[:1]]
-
     for bound in request.bounds:
-        for value, error in estimates(bound.goal):
+        found = zip(estimates(bound.goal, request, K, poles), bound.goal.plants or request.plants, strict=False)
+        for (value, error), plant in found:
             if not value <= bound.limit:
-                return Estimate(math.inf), f"it breaks {bound}, with {bound.goal._stated(value):.6g}"
+                place = f" at {in_words(plant._scenario.values)}" if plant._scenario and bound.goal.plants else ""
+                return Estimate(math.inf), f"it breaks {bound}, with {bound.goal._stated(value):.6g}{place}"
             if not value + error <= bound.limit:
                 return Estimate(math.inf), f"the loop is too ill conditioned to tell whether it meets {bound}"
     terms = [
-        (goal.weight * value, goal.weight * error) for goal in request.objectives for value, error in estimates(goal)
+        (goal.weight * value, goal.weight * error)
+        for goal in request.objectives
+        for value, error in estimates(goal, request, K, poles)
     ]
     worst = max((value for value, _ in terms), default=0.0)
     error = max((value + error - worst for value, error in terms), default=0.0)
@@ -113,19 +160,29 @@ def _goals(request: Request, K: Array, poles: tuple[Array, ...]) -> tuple[Estima
 
 def _cautions(request: Request, K: Array, objective: Estimate) -> Iterator[str]:
     if objective.error > STATED_DIGITS * abs(objective.value):
-        yield f"The loop is so ill conditioned that its objective is known only to about {objective.error:.1g}."
+        known = f"its objective is known only to about {objective.error:.1g}."
+        delayed = any(plant._stand_in for plant in request.plants)
+        yield f"The true response is sampled, so {known}" if delayed else f"The loop is so ill conditioned that {known}"
+    for plant in filter(is_data, request.plants):
+        try:
+            unstable_poles(sweep(plant, np.vstack((K[: -plant.nu], NEARLY_UNJUDGED * K[-plant.nu :]))))
+        except UndecidedError as error:
+            yield f"The data holds this gain back: for one {100 * (NEARLY_UNJUDGED - 1):.0f} % larger, {error}."
     if any(conditioned(plant) is not plant for plant in request.plants):
         yield (
             "The plant's realisation is ill conditioned, so its poles were computed in better coordinates; "
             "other tools may get them wrong."
         )
     Dc = K[-request.plants[0].nu :, -request.plants[0].ny :]
-    worst = max(cancellation(Dc, D, return_inverse(Dc, D)) for D in (dense(plant.D) for plant in request.plants))
+    feeds = [dense(plant.D) for plant in request.plants if not plant._stand_in]
+    worst = max((cancellation(Dc, D, return_inverse(Dc, D)) for D in feeds), default=0.0)
     if worst > NEARLY_ILL_POSED:
-        yield f"The loop is nearly ill posed: a change of {100 / worst:.2g} % in K or D makes I - K D singular."
+        yield f"The loop is nearly ill posed: a change of {percent(1 / worst)} in K or D makes I - K D singular."
 
 
 def _clear(K: Array, mark: Rounded | None, plant: Plant, poles: Array) -> bool:
+    if plant._stand_in:
+        return True
     if known_exactly(plant._rounded) and known_exactly(mark):
         return clear_of_boundary(plant, K, poles, ROUNDING_MARGIN)
     # Removing copies of poles leaves noise in entries that should be zero, and errors beyond rounding in the others.
@@ -142,10 +199,19 @@ def _certificate(request: Request, K: Array, mark: Rounded | None) -> Certificat
     return certify(request.plants, request.regions, K, mark)
 
 
+def _owners(request: Request) -> list[str]:
+    several = len(request.plants) > 1
+    names = (
+        plant.name or (f"{called(plant)} {i}" if several and not plant._scenario else f"the {called(plant)}")
+        for i, plant in enumerate(request.plants)
+    )
+    places = (f" at {in_words(plant._scenario.values)}" if plant._scenario else "" for plant in request.plants)
+    return [f"the loop with {name}{place}" for name, place in zip(names, places, strict=True)]
+
+
 def _broken_region(request: Request, K: Array, poles: tuple[Array, ...]) -> str | None:
     order, dt = len(K) - request.plants[0].nu, request.dt
-    owners = [plant.name or (f"plant {i}" if len(poles) > 1 else "the plant") for i, plant in enumerate(request.plants)]
-    cases = list(zip([f"the loop with {owner}" for owner in owners], poles, request.regions, strict=True))
+    cases = list(zip(_owners(request), poles, request.regions, strict=True))
     if order and request.controller_regions:
         cases.append(("the controller", np.linalg.eigvals(K[:order, :order]), request.controller_regions))
     for owner, values, regions in cases:

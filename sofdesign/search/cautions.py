@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -25,7 +26,7 @@ def cautions(task: Task, theta: Array, deadline: Deadline) -> Iterator[str]:
     loops = [term.measure.loop for term in task.stages[0].terms if isinstance(term.measure, PoleExcess)]
 
     def poles(K: Array) -> Array:
-        return np.concatenate([eigenvalues(loop.closed(K).A) for loop in loops])
+        return np.concatenate([np.zeros(0), *(eigenvalues(loop.closed(K).A) for loop in loops)])
 
     own = poles(K := controller.loop_gain(theta))
     margins = -edge.excess(own)
@@ -36,19 +37,18 @@ def cautions(task: Task, theta: Array, deadline: Deadline) -> Iterator[str]:
         yield f"The stability margin is tiny: there is a pole at {pole_text(own[tiny][margins[tiny].argmin()])}."
     if not controller.size:
         return
-    last, parameters = task.stages[-1], controller.coordinates(controller.gain(theta))
-    signs = np.random.default_rng(0).choice([-1, 1], (DISTURBANCES // 2, len(parameters)))
-    gains = [
-        controller.loop_gain(controller.theta_of(parameters * (1 + DISTURBANCE * each))) for each in (*signs, *-signs)
-    ]
+    last = task.stages[-1]
+    signs = np.random.default_rng(0).choice([-1, 1], (DISTURBANCES // 2, len(controller.low)))
+    gains = [controller.loop_gain(controller.disturbed(theta, 1 + DISTURBANCE * each)) for each in (*signs, *-signs)]
     fragile = f"The gain is fragile: a change of {100 * DISTURBANCE:g} % in its entries can"
     try:
-        stable = all(edge.excess(poles(gain)).max() < 0 for gain in gains)
+        stable = all((edge.excess(poles(gain)) < 0).all() for gain in gains)
     except np.linalg.LinAlgError:
         stable = False
     if not stable:
         yield f"{fragile} destabilise the loop."
     elif task.optimises and not deadline.expired:
         value = last.unlimited_value(K)
-        if (worst := max(map(last.unlimited_value, gains))) - value > FRAGILE_COST * abs(value - last.origin):
+        values = [each for each in map(last.unlimited_value, gains) if loops or each < math.inf]  # data has its limits
+        if (worst := max(values, default=value)) - value > FRAGILE_COST * abs(value - last.origin):
             yield f"{fragile} take the objective to {worst:.3g}."

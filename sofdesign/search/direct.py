@@ -9,6 +9,7 @@ import numpy as np
 from .._base import Array, Deadline
 from ..goals.measure import Branches
 from .bfgs import bfgs
+from .box import Box
 from .stage import Limit, Point, Stage, Term, Trail
 from .task import Task
 
@@ -37,7 +38,9 @@ ROUGH_TOLERANCE, SURROGATE_SAMPLES = 1e-2, 6
 # A surrogate that has fallen to this share of its first value is heading for zero, and has done its job.
 SURROGATE_FALL = 1e-6
 # Hard limits enter as an exact penalty. Its weight starts here, and grows by that factor while they are broken.
-FIRST_PENALTY, PENALTY_GROWTH, LARGEST_PENALTY = 2.0, 10.0, 1e5
+FIRST_PENALTY, PENALTY_GROWTH, LARGEST_PENALTY = 4.0, 4.0, 1e5
+# A run that ends outside is pulled back in steps that grow by this factor.
+PULL = 3.0
 # The penalty starts this many units inside a limit, so that the iterates around its kink are feasible.
 INSET = 1e-6
 # The smoothing stops at this share of the typical pole speed.
@@ -73,7 +76,7 @@ class Descent:
     ) -> None:
         self.stage, self.task, self.trail, self.deadline = stage, task, trail, deadline
         self.tolerance, self.iterations = tolerance, int(effort * (100 + 20 * task.controller.size))
-        self.bound = np.minimum(task.controller.bound, radius)
+        self.box = np.clip(task.controller.box, -radius, radius)
         self.penalty, self.miss, self.rival = FIRST_PENALTY, 0.0, rival
         self.spread: Array | None = None
         self.rejected: Array | None = None  # the last point that the latest run turned down
@@ -119,8 +122,8 @@ class Descent:
     def _jittered(self, theta: Array, run: int) -> Array:
         """Step off a kink, where no single gradient gives a descent direction."""
         noise = JITTER * np.random.default_rng(run).standard_normal(len(theta))
-        limit = np.minimum(self.bound, (1 - JITTER) * self.task.reach)
-        moved: Array = np.clip(theta * (1 + noise), -limit, limit)
+        limit = (1 - JITTER) * self.task.reach
+        moved: Array = np.clip(theta * (1 + noise), *np.clip(self.box, -limit, limit))
         return moved if self.stage.unlimited_value(self._gain(moved)) < math.inf else theta
 
     def through_surrogate(self, theta: Array) -> Array:
@@ -166,14 +169,24 @@ class Descent:
         """Run BFGS, and again with a stiffer penalty while it ends outside the limits."""
         while True:
             end = self._run(stage, theta)
-            if self.miss <= 0 or self.done() or self.penalty >= LARGEST_PENALTY:
+            if self.miss <= 0 or self._pulled_back(end) or self.done() or self.penalty >= LARGEST_PENALTY:
                 return end
             self.penalty *= PENALTY_GROWTH
             theta = end if self.miss < 0.1 else self.trail.best.theta
 
+    def _pulled_back(self, theta: Array) -> bool:
+        """Offer a point within the limits, on the way back to the stage's first; say whether that costs nothing."""
+        inside = next(point.theta for point in self.trail.points if point.stage == self.trail.best.stage)
+        share = self.miss
+        while (share := PULL * share) < 1:
+            point = theta + share * (inside - theta)
+            if (value := self.stage.quick_value(self._gain(point))) < math.inf:
+                self.trail.offer(point, value, "direct")
+                return value - self.stage.unlimited_value(self._gain(theta)) <= self._negligible(value, racing=False)
+        return False
+
     def _run(self, stage: Stage, theta: Array) -> Array:
-        box = _Box(self.bound, np.sqrt(1 + theta**2))
-        basis = self.task.controller.basis.reshape(len(theta), -1)
+        box = Box(self.box, np.sqrt(1 + theta**2))
         price = _Price(stage.gain_price or GAIN_PRICE * self.tolerance * (stage.name == "objective"), stage.origin)
         weight = self.penalty * (abs(self.trail.best.value) + self.task.rate * stage.poles_only)
         self.rejected, rough = None, stage.gain_price / GAIN_PRICE
@@ -188,6 +201,7 @@ class Descent:
             if found is None:
                 self.rejected = point
                 return None
+            basis = self.task.controller.slopes(point).reshape(len(theta), -1)
             values, gradients, keys, top = price.added(found._replace(gradients=found.gradients.dot(basis.T)), point)
             return Branches(values, gradients * slopes, keys, top)
 
@@ -220,7 +234,7 @@ class Descent:
         """Return a square root of the first guess at the inverse Hessian, up to a factor."""
         if self.spread is not None:
             return np.diag(self.spread)
-        basis, metric = self.task.controller.basis * scale[:, None, None], np.zeros((len(theta), len(theta)))
+        basis, metric = self.task.controller.slopes(theta) * scale[:, None, None], np.zeros((len(theta),) * 2)
         try:
             for term in stage.terms:
                 if (sides := term.measure.sensitivity(self._gain(theta), self.task.rate)) is not None:
@@ -266,26 +280,3 @@ class _Price(NamedTuple):
     def removed(self, value: float, theta: Array) -> float:
         share = math.copysign(self.share, value - self.origin)
         return float(self.origin + (value - self.origin) / (1 + theta.dot(theta)) ** (share / 2)) if share else value
-
-
-class _Box:
-    """Coordinates that cannot leave the gain bound: a bounded parameter is ``bound * sin(x scale / bound)``."""
-
-    def __init__(self, bound: Array, scale: Array) -> None:
-        self.bounded = np.flatnonzero(np.isfinite(bound))
-        self.bound, self.scale = bound[self.bounded], np.minimum(scale, bound)
-
-    def point(self, x: Array) -> tuple[Array, Array]:
-        """Return theta, and its derivative in x."""
-        theta, slopes = x * self.scale, self.scale
-        if len(self.bounded):
-            angles, slopes = theta[self.bounded] / self.bound, slopes.copy()
-            theta[self.bounded] = self.bound * np.sin(angles)
-            slopes[self.bounded] *= np.cos(angles)
-        return theta, slopes
-
-    def coordinates(self, theta: Array) -> Array:
-        x = theta.copy()
-        # On the bound itself the slope is zero, and the parameter could never leave it.
-        x[self.bounded] = self.bound * np.arcsin(np.clip(theta[self.bounded] / self.bound, -0.9999, 0.9999))
-        return x / self.scale

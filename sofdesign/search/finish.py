@@ -23,6 +23,8 @@ POLISH_SHARE = 0.9
 POLISH_TOLERANCE = 3e-5
 # The share of the value that a change of the controller's coordinates may cost, through rounding.
 REALISATION_COST = 1e-4
+# A parameter this many units from an end of its range is moved there, if that costs at most that share.
+NEAR_END, END_COST = 1e-2, 1e-5
 
 
 def candidates(search: Search, deadline: Deadline) -> Iterator[tuple[Trail, str]]:
@@ -49,7 +51,20 @@ def _refined(search: Search, leader: Trail, deadline: Deadline) -> tuple[Trail, 
         descent.run(trail.best.theta, None, restart=True)
     ceiling = min((each.best.value for each in search.baselines), default=math.inf)
     trail, remark = moderate(task, _realised(task, trail), ceiling, deadline.share(POLISH_SHARE), descend=descend)
-    return _realised(task, trail).rescaled(factors), remark
+    return _on_ends(task, _realised(task, trail)).rescaled(factors), remark
+
+
+def _on_ends(task: Task, trail: Trail) -> Trail:
+    """Put each parameter that has all but reached an end of its own range on it, if the value survives."""
+    (low, high), stage = task.controller.box, task.stages[trail.best.stage]
+    for i in range(len(low)) if (low != -high).any() else ():
+        best, theta = trail.best, trail.best.theta.copy()
+        theta[i] = min(low[i], high[i], key=lambda end: abs(end - theta[i]))
+        if 0 < abs(theta[i] - best.theta[i]) < NEAR_END:
+            point = task.point(theta)
+            if point.stage == best.stage and point.value <= min(best.value + END_COST * abs(best.value), stage.passing):
+                trail = replace(trail, points=[*trail.points[:-1], replace(best, theta=theta, value=point.value)])
+    return trail
 
 
 def _realised(task: Task, trail: Trail) -> Trail:
@@ -58,7 +73,7 @@ def _realised(task: Task, trail: Trail) -> Trail:
     if not (controller.order and task.any_states) or best.method == "initial":
         return trail
     with suppress(np.linalg.LinAlgError):
-        theta = controller.theta(in_modes(controller.gain(best.theta), task.scales[0]))
+        theta = controller.theta(in_modes(controller.gain(best.theta), task.scales[0], bool(task.dt)))
         point, stage = task.point(theta), task.stages[best.stage]
         if point.stage == best.stage and point.value <= min(
             best.value + REALISATION_COST * abs(best.value), stage.passing

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._base import Array, Deadline
 from ..analysis.region import Region
+from ..goals.h2 import H2
 from ..goals.poles import PoleExcess
 from ..goals.request import Request
 from ..plant.structures.controller import Caveat
@@ -23,6 +24,7 @@ AUTOMATIC_BOUND_STATES = 50
 BOUND_SHARE = 0.3
 # A fixed mode is exact and a computed pole is not, so the pole may seem this much better, relatively.
 POLE_ROUNDING = 1e-6
+AS_SAMPLED = "The function is taken to be affine in its parameters, as it is wherever it was called."
 
 
 class Obstacle(NamedTuple):
@@ -51,7 +53,9 @@ class Knowledge:
         poles = self.task.stages[0]
         if poles.quick_value(self.task.controller.centre) <= poles.passing:
             return Finding()
-        finding = examine(self.families, deadline, thorough=thorough)
+        finding = examine([each for each in self.families if not each.plant._stand_in], deadline, thorough=thorough)
+        if finding.reason and not finding.of_plant and self.task.controller.drawn_only:
+            finding = replace(finding, reason=f"{AS_SAMPLED} {finding.reason}")
         if finding.reason is None or finding.of_plant or (caveat := self.task.controller.caveat(self._allows)) is None:
             return finding
         self.obstacle = Obstacle(finding.reason, caveat)
@@ -66,17 +70,16 @@ class Knowledge:
             reason, caveat = self.obstacle
             return f"It is impossible while {caveat.assumption}. {reason.rpartition('. ')[0]}. {caveat.remedy}"
         controller, rng = self.task.controller, np.random.default_rng(0)
-        if controller.size < len(controller.limit):
+        if controller.size < len(controller.limit) and any(isinstance(goal, H2) for goal in self.request.goals):
             return (
                 f"A finite H2 norm needs D11 + D12 K D21 = 0, which leaves {controller.size} of the "
                 f"{len(controller.limit)} gains free; try a higher order, or an H-infinity goal."
             )
-        gains = [controller.loop_gain(rng.standard_normal(controller.size)) for _ in range(3)]
-        for term in self.task.stages[0].terms:
-            assert isinstance(term.measure, PoleExcess)
+        gains = [controller.loop_gain(controller.arbitrary(rng)) for _ in range(3)]
+        for poles in (measure for measure in self.task.stages[0].measures if isinstance(measure, PoleExcess)):
             with suppress(np.linalg.LinAlgError):
-                for pole in nearly_fixed(term.measure.loop, gains):
-                    if max(edge.excess(np.array([pole]))[0] for edge in term.measure.edges) > -self.task.margin:
+                for pole in nearly_fixed(poles.loop, gains):
+                    if max(edge.excess(np.array([pole]))[0] for edge in poles.edges) > -self.task.margin:
                         return (
                             f"The mode at {pole_text(pole)} hardly moves with the gain, so it looks uncontrollable, "
                             "unobservable or fixed by the structure; check the actuators and sensors."

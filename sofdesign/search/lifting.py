@@ -4,104 +4,102 @@ Each round re-centres the matrix inequalities at the present gain, solves them, 
 """
 
 import math
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from .._base import Array, Deadline
-from ..solver.lifting.penalty import Effort, PenaltyLoop
-from ..solver.lifting.relaxation import relax
-from .rounds import hermite_round, lyapunov_round
+from ..solver.lifting.chart import Chart
+from ..solver.lifting.damping import Damping
+from ..solver.lifting.penalty import PenaltyLoop
+from ..solver.solution import Run
+from ..solver.stacks import stacked
+from .rounds import Round, hermite_round, lyapunov_round
 from .stage import Stage, Trail
 from .task import Task
 
-# The first smoothing width, times the number of states, as a share of the typical pole speed.
-FIRST_WIDTH = 0.2
 # A round that gains less than this share of the smoothed value has stalled, and the width shrinks by that factor.
 STALL, STALL_WHEN_STABLE, NARROWING = 0.02, 0.1, 5.0
 # When minimising, a round that gains less than this share of the value has converged.
 CONVERGED = 3e-4
 # Narrowing cannot help once the smoothed value is within this share of the true one, or below the last width.
 SHARP, LAST_WIDTH = 0.2, 1e-12
-# A quick round is one majorise-minimise step, solved roughly. A thorough one runs the whole penalty loop, and
-# is used once quick rounds gain less than the last share. The penalties are about the size of the multipliers.
-QUICK_PENALTY, THOROUGH_PENALTY, QUICK_SHARE, SLOW = 0.5, 0.7, 0.1, 0.1
-# On a norm, a quick round that overshoots raises the penalty this much, and that many idle rounds end the run.
-PENALTY_GROWTH, IDLE_ROUNDS = 4.0, 4
-# A norm's level starts above its value by a share of the last round's gain, within these limits.
-HEADROOM, HEADROOM_SHARE = (5e-4, 0.02), 0.2
-EFFORT = Effort(tolerance=1e-3, steps=25, takeovers=1, feasible=False)
+# That many rounds in a row that have converged end the run.
+IDLE_ROUNDS = 2
+# A norm's level starts above its value by the share that the last round gained, within these limits.
+HEADROOM = (1e-3, 0.3)
+# The damping's width, as a share of the usual one, that lets each entry of a Lyapunov matrix move by about 1.
+NARROW_DAMPING = 0.03
 # Multiplying the gain by e must gain this share of the value, or a flat valley would lead to infinite gain.
 GAIN_PRICE = 0.005
 LINE_SEARCH_TRIALS, LONGEST_STEP = 10, 8.0
 
 
-@dataclass(frozen=True)
-class Plan:
-    """How one start uses the lifting-penalty solver."""
+class Effort(NamedTuple):
+    """How a round runs the penalty loop."""
 
-    formulation: str
-    rounds: int
-    thorough: bool
+    penalty: float  # the least first one
+    spread: float  # the most that S starts at, as a share of the constraints' margin
+    steps: int
+    accuracy: float  # the duality gap at which it ends, as a share of its gain
+
+
+# Poles need only a direction, for the line search. A norm's kinks need the round's own minimum.
+ON_POLES, ON_NORMS = Effort(3.0, 1.0, 10, 0.1), Effort(30.0, 1e-3, 35, 0.03)
 
 
 class Lifting:
-    """The rounds of one stage, from the trail's best point."""
+    """The rounds of one stage, from the trail's best point. `width` is the first smoothing width."""
 
-    def __init__(self, stage: Stage, task: Task, trail: Trail, deadline: Deadline) -> None:
+    def __init__(self, stage: Stage, task: Task, trail: Trail, deadline: Deadline, width: float) -> None:
         self.stage, self.task, self.trail, self.deadline = stage, task, trail, deadline
         self.smoothing = stage.needs_smoothing
-        self.width, self.merit_stage, self.price = FIRST_WIDTH * task.rate / task.states, stage, 0.0
+        self.width, self.merit_stage, self.price = width, stage, 0.0
         self.last: tuple[float | None, float | None] = None, None
-        self.penalty, self.headroom, self.thorough, self.idle = QUICK_PENALTY, HEADROOM[1], False, 0
+        self.headroom, self.idle = HEADROOM[1], 0
 
     @property
     def done(self) -> bool:
         return self.deadline.expired or self.trail.best.value <= self.trail.enough
 
-    def run(self, plan: Plan, theta: Array) -> None:
+    def run(self, formulation: str, rounds: int, theta: Array) -> None:
         previous = theta
-        for _ in range(plan.rounds):
+        for _ in range(rounds):
             if self.done:
                 break
-            previous, (theta, gain, merit, length) = theta, self._round(plan.formulation, theta, previous)
-            if self._poles_settled(plan, theta, gain, merit) if self.smoothing else self._norm_settled(gain, length):
+            previous, (theta, gain, merit) = theta, self._round(formulation, theta, previous)
+            if self._poles_settled(theta, gain, merit) if self.smoothing else self._norm_settled(gain):
                 break
         self.trail.audit(self.stage, self.task.controller.loop_gain)
 
-    def _round(self, formulation: str, theta: Array, previous: Array) -> tuple[Array, float, float, float]:
-        """Return the next point, the share of the merit gained, its merit, and how much of the step it took."""
+    def _round(self, formulation: str, theta: Array, previous: Array) -> tuple[Array, float, float]:
+        """Return the next point, the share of the merit gained, and its merit."""
         self.merit_stage, self.price = self.stage.smoothed(self.width), 0.0
         before = self._merit(theta, offer=False)
         self.price = GAIN_PRICE * abs(before) if self.stage.passing < 0 else 0.0
-        point, length = self._search(theta, self._step(formulation, theta), shorten=True)
+        step = self._step(formulation, theta)
+        for limit in self.stage.limits:
+            limit.measure.aimed_at(self.task.controller.loop_gain(theta + step), limit.limit)
+        point = self._search(theta, step, shorten=True)
         if previous is not theta:
-            point, _ = self._search(point, point - previous, shorten=False)
+            point = self._search(point, point - previous, shorten=False)
         self.price = 0.0
         after = self._merit(point, offer=False)
-        return point, (before - after) / (abs(after) or 1.0) if math.isfinite(before) else 0.0, after, length
+        return point, (before - after) / (abs(after) or 1.0) if math.isfinite(before) else 0.0, after
 
-    def _norm_settled(self, gain: float, length: float) -> bool:
-        """Adapt the next round, since a norm's multipliers are not known in advance; or say that none is needed."""
-        if not self.thorough and length < 1:  # the step overshot, so the penalty was not exact
-            self.penalty *= PENALTY_GROWTH
-        elif not self.thorough and length > 2:
-            self.penalty /= 2
-        self.headroom = float(np.clip(gain * HEADROOM_SHARE, *HEADROOM))
-        self.thorough = not self.thorough and length >= 1 and gain < SLOW
+    def _norm_settled(self, gain: float) -> bool:
         self.idle = self.idle + 1 if gain < CONVERGED else 0
+        self.headroom = float(np.clip(gain, *HEADROOM))
         return self.idle == IDLE_ROUNDS
 
-    def _poles_settled(self, plan: Plan, theta: Array, gain: float, merit: float) -> bool:
-        """After a slow round, turn thorough or narrow the smoothing; say when neither can help."""
-        if plan.thorough and not self.thorough and gain < SLOW:
-            self.thorough = True
-        elif gain < self._stall(merit):
+    def _poles_settled(self, theta: Array, gain: float, merit: float) -> bool:
+        """After a slow round, narrow the smoothing; say when that cannot help."""
+        if gain < self._stall(merit):
             true = self.stage.quick_value(self.task.controller.loop_gain(theta))
             sharp = merit - true <= (SHARP if self.stage.passing < 0 else 10 * CONVERGED) * abs(true)
             self.idle = self.idle + 1 if sharp and gain < self._stall(merit) / 3 else 0
             self.width /= NARROWING
-        return self.idle == 2 or self.width < LAST_WIDTH * self.task.rate
+        return self.idle == IDLE_ROUNDS or self.width < LAST_WIDTH * self.task.rate
 
     def _stall(self, value: float) -> float:
         if self.stage.passing < 0:
@@ -114,17 +112,26 @@ class Lifting:
                 posed = hermite_round(self.stage, self.task, theta, self.width)
             else:
                 posed = lyapunov_round(self.stage, self.task, theta, self.width, headroom=self.headroom)
-            effort = replace(EFFORT, tolerance=min(EFFORT.tolerance, self.headroom / 10))
-            origin = np.zeros(len(posed.problem.q))
-            loop = PenaltyLoop(relax(posed.problem, origin + 1, secants=True), self.deadline, effort)
-            if self.thorough:
-                x = loop.from_point(origin, max(THOROUGH_PENALTY, self.penalty)).x
-            else:
-                x = loop.one_subproblem(origin, self.penalty, QUICK_SHARE)
+            run = self._solved(posed, ON_POLES if self.smoothing else ON_NORMS)
         except np.linalg.LinAlgError:
             return np.zeros_like(theta)
-        self.last = (loop.history[-1].lifting_gap, loop.history[-1].penalty) if loop.history else (None, None)
-        return posed.scale * x[: len(theta)]
+        self.last = (run.lifting_gap, run.history[-1].penalty) if run.history else (None, None)
+        return posed.scale * run.x[: len(theta)]
+
+    def _solved(self, posed: Round, effort: Effort) -> Run:
+        """Run the loop from the present gain, with the headroom as its first duality gap."""
+        problem, origin = posed.problem, posed.start
+        problem = stacked(problem)[0] if any(not each.lifts_states for each in self.stage.measures) else problem
+        chart = Chart(problem, np.ones(len(origin)))
+        damping = Damping.of(problem, chart.units, self.deadline).around(origin, NARROW_DAMPING, NARROW_DAMPING)
+        t, room = self.headroom / chart.degree, chart.margin(origin)
+        mu = max(effort.penalty, t / (effort.spread * room) if room > 0 else 0.0)
+
+        def enough(loop: PenaltyLoop) -> bool:
+            wanted = effort.accuracy * max(self.headroom, -problem.objective(loop.x))
+            return len(loop.history) == effort.steps or (loop.duality_gap < wanted and loop.steps_at_t > 1)
+
+        return PenaltyLoop(chart, damping, origin, t, mu).run(self.deadline, enough)
 
     def _merit(self, theta: Array, *, offer: bool = True) -> float:
         K = self.task.controller.loop_gain(theta)
@@ -135,20 +142,19 @@ class Lifting:
             value = self.merit_stage.unlimited_value(K)
         return value + self.price * math.log1p(theta @ theta) / 2
 
-    def _search(self, origin: Array, step: Array, *, shorten: bool) -> tuple[Array, float]:
+    def _search(self, origin: Array, step: Array, *, shorten: bool) -> Array:
         """Double the step while that helps. If the whole step does not, and `shorten`, halve it until one does."""
-        bound = self.task.controller.bound
-        best, value, taken, length, factor = origin, self._merit(origin, offer=False), 0.0, 1.0, 2.0
+        best, value, length, factor = origin, self._merit(origin, offer=False), 1.0, 2.0
         for trial in range(LINE_SEARCH_TRIALS):
             if self.done or not step.any() or length > LONGEST_STEP:
                 break
-            point = np.clip(origin + length * step, -bound, bound)
+            point = self.task.controller.clipped(origin + length * step)
             found = self._merit(point)
             if found < value:
-                best, value, taken = point, found, length
+                best, value = point, found
             elif shorten and not trial:
                 factor = 0.5
             elif best is not origin or factor > 1:
                 break
             length *= factor
-        return best, taken
+        return best

@@ -30,6 +30,10 @@ class Recipe(NamedTuple):
     origin: Literal["given", "zero", "riccati", "softer riccati", "random", "leader", "amplified leader"]
     prepare: Callable[[Descent, Array], Array] | None = None
 
+    @property
+    def follows_leader(self) -> bool:
+        return self.origin in ("leader", "amplified leader")
+
 
 GIVEN = Recipe("given")
 ZERO = Recipe("zero", Descent.through_surrogate)
@@ -50,14 +54,17 @@ ON_NORMS = (
 ON_POLES = ((ZERO,), (RANDOM, NEAR_LEADER, SOFTER_RICCATI, NEAR_LEADER, RANDOM, NEAR_LEADER))
 # Only method="auto" uses Riccati designs.
 WITHOUT_RICCATI = ((ZERO,), (NEAR_LEADER, THROUGH_SMALL_GAINS, NEAR_LEADER, THROUGH_SURROGATE, RANDOM))
-# The formulation that lifting prefers, and whether its rounds on poles may run the whole penalty loop.
-LIFTING = (("lyapunov", False), ("hermite", True), ("lyapunov", True))
+ON_RANGES = ((ZERO,), (RANDOM, RANDOM, NEAR_LEADER))
+# The formulations that lifting takes in turn, where both apply.
+FORMULATIONS = ("lyapunov", "hermite", "lyapunov")
 
 
 def recipe(task: Task, strategy: Strategy, index: int) -> Recipe:
     first: tuple[Recipe, ...]
     cycle: tuple[Recipe, ...]
-    if strategy.method != "auto" or len(task.loop.A) - task.controller.order > MOST_RICCATI_STATES:
+    if task.controller.drawn_only:
+        first, cycle = ON_RANGES
+    elif strategy.method != "auto" or len(task.loop.A) - task.controller.order > MOST_RICCATI_STATES:
         first, cycle = WITHOUT_RICCATI
     else:
         first, cycle = ON_NORMS if task.has_channel else ON_POLES
@@ -65,7 +72,3 @@ def recipe(task: Task, strategy: Strategy, index: int) -> Recipe:
             first = (WHOLE_RICCATI, *first[1:])
     opening = first if strategy.initial is None else (GIVEN, *first)
     return opening[index] if index < len(opening) else cycle[(index - len(opening)) % len(cycle)]
-
-
-def lifting_recipe(index: int) -> tuple[str, bool]:
-    return LIFTING[index % len(LIFTING)]

@@ -19,6 +19,8 @@ from .task import Task
 STEP_RADIUS = 3.0
 # The most that one round may lower the level, in its own units: for poles, and for norms.
 POLE_DROP, NORM_DROP = 100.0, 0.9
+# The Hermite form's level starts this far above zero, where its matrix is singular.
+HERMITE_LEVEL = 0.3
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,11 @@ class Round:
 
     problem: QMIProblem
     scale: Array
+    first_level: float = 0.0  # a value of the next variable at which the present gain is strictly feasible
+
+    @property
+    def start(self) -> Array:
+        return self.first_level * np.eye(1, len(self.problem.q), len(self.scale)).ravel()
 
 
 def step_scale(theta: Array) -> Array:
@@ -36,8 +43,7 @@ def step_scale(theta: Array) -> Array:
 
 
 def _step_box(task: Task, theta: Array, scale: Array, radius: float) -> tuple[Array, Array]:
-    bound = task.controller.bound
-    lower, upper = np.maximum((-bound - theta) / scale, -radius), np.minimum((bound - theta) / scale, radius)
+    lower, upper = np.clip((task.controller.box - theta) / scale, -radius, radius)
     room = 1e-6 * np.minimum(upper - lower, 1)  # a start on the gain bound must still be inside the box
     return np.minimum(lower, -room), np.maximum(upper, room)
 
@@ -111,4 +117,4 @@ def hermite_round(
     blocks = [hermite.hermite_block(part.loop.closed(K), basis, part.guide, shift, reference) for part in parts]
     lower, upper = _step_box(task, theta, scale, radius)
     q = np.eye(len(theta) + 1)[-1]
-    return Round(QMIProblem(q, blocks, lower=np.r_[lower, -1], upper=np.r_[upper, np.inf]), scale)
+    return Round(QMIProblem(q, blocks, lower=np.r_[lower, -1], upper=np.r_[upper, np.inf]), scale, HERMITE_LEVEL)

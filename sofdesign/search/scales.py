@@ -19,6 +19,7 @@ from ..goals.request import Request
 from ..plant.conditioning import conditioned
 from ..plant.loop import Loop
 from ..plant.plant import dense
+from ..plant.process import Process
 from ..plant.scaling import looped, natural_units
 
 # Speeds this many times apart belong to different time scales.
@@ -41,6 +42,9 @@ def rates(request: Request) -> list[float]:
     found = _plants_rates(request)
     # The equations are posed in the units of some scale, and may fail in those of the wrong one.
     found = next(filter(None, (_designed_rates(request, rate) for rate in dict.fromkeys(found))), []) + found
+    lagging = [plant._speed for plant in request.plants if isinstance(plant, Process) and plant._speed]
+    if lagging:  # the poles of a model that only stands in are no guide
+        found = [min(lagging) * (request.dt or 1), *([] if any(plant._stand_in for plant in request.plants) else found)]
     step, regions = request.dt or 1, [region for each in request.regions for region in each]
     slowest = step * max(region.decay for region in regions)
     fastest = min(step * min(region.max_frequency or math.inf for region in regions), 1.0 if request.dt else math.inf)
@@ -95,7 +99,7 @@ def _designed_rates(request: Request, rate: float) -> list[float]:
     """Return the speeds of the poles that the best state feedback moves, or else the best observer."""
     speeds, moves = [], []
     for plant in (plant for goal in request.goals if goal._subject == "channel" for plant in goal.plants):
-        if plant.nx > MOST_RICCATI_STATES:
+        if plant.nx > MOST_RICCATI_STATES or isinstance(plant, Process):
             continue
         loop = Loop.of(conditioned(plant))
         units = natural_units(loop.A, loop.B, loop.C, loop.discrete, rate)

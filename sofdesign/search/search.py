@@ -32,6 +32,8 @@ AGREEING_STARTS, IDLE_STARTS = 3, 10
 FAR, DOUBTFUL_STARTS = 0.1, 20
 # More parameters than this give a peak norm more local minima, and one more start must agree.
 FEW_GAINS = 2
+# Parameters such as a notch's frequency have wide false valleys, in which starts agree too soon.
+STARTS_PER_PARAMETER = 5
 # A stability margin under this share of the useful one is thin, and is worth that many more starts.
 THIN, THIN_STARTS = 0.02, 3
 # Above this order a start takes seconds: a thin margin is accepted, and that many idle starts end the search.
@@ -166,6 +168,12 @@ class Search:
     def _optimum_settled(self, best: Point) -> bool:
         count, agrees = len(self.trails), [self._agrees(trail, best) for trail in self.trails]
         if len({trail.scale for trail in self.trails}) < len(self.task.scales):
+            return False
+        if (
+            self.task.controller.drawn_only
+            and self.task.controller.bent
+            and count < min(STARTS_PER_PARAMETER * len(best.theta), DOUBTFUL_STARTS)
+        ):
             return False
         if count > GENERATION and self._endless(best):
             return True

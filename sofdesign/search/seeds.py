@@ -59,7 +59,8 @@ def _from_state_feedback(task: Task, loop: Loop) -> Array:
 def _reduced_seeds(task: Task, loop: Loop, K: Array) -> Iterator[Array]:
     units, controller = task.scales[0], task.controller
     for reduced in _reduced(loop, K, len(loop.A) // 2, controller.order):
-        own = in_modes(reduced * entry_sizes(replace(units, rate=1.0), len(reduced) - len(units.controls)), units)
+        sizes = entry_sizes(replace(units, rate=1.0), len(reduced) - len(units.controls))
+        own = in_modes(reduced * sizes, units, loop.discrete)
         yield controller.nearest(controller.coordinates(padded(own, controller.order, units, task.dt)))
 
 
@@ -96,7 +97,7 @@ def _fitted(task: Task, loop: Loop, ideal: Array) -> Array:
     target = (effect @ (u - centre @ y / units.controls[:, None])).ravel().view(float)
     sizes = np.linalg.norm(columns, axis=1) + np.finfo(float).tiny
     theta = np.linalg.lstsq(columns.T / sizes, target, rcond=REDUNDANT)[0] / sizes
-    return cast(Array, np.clip(theta, -controller.bound, controller.bound))
+    return controller.clipped(theta)
 
 
 def _reduced(loop: Loop, K: Array, n: int, order: int) -> list[Array]:

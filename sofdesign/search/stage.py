@@ -64,6 +64,10 @@ class Stage:
         return all(term.measure.on_poles for term in self.terms)
 
     @property
+    def measures(self) -> list[Measure]:
+        return [term.measure for term in self.terms] + [limit.measure for limit in self.limits]
+
+    @property
     def needs_smoothing(self) -> bool:
         return any(term.measure.on_poles for term in self.terms)
 
@@ -99,7 +103,7 @@ class Stage:
         return self.unlimited_value(K) if all(limit.holds(K) for limit in self.limits) else math.inf
 
     def reset(self) -> None:
-        for measure in [term.measure for term in self.terms] + [limit.measure for limit in self.limits]:
+        for measure in self.measures:
             measure.reset()
 
 

@@ -6,23 +6,25 @@ import numpy as np
 
 from .._base import Array, Deadline, TooLargeError, one_blas_thread
 from .direct import Descent
-from .lifting import Lifting, Plan
-from .recipes import Strategy, lifting_recipe, recipe
+from .lifting import Lifting
+from .recipes import FORMULATIONS, Strategy, recipe
 from .rounds import hermite_obstacle
 from .seeds import riccati_seeds
 from .stage import Point, Stage, Trail
-from .task import Task
+from .task import DRAWS, Task
 
 # "auto" lifts first up to this closed-loop order, for this many rounds on poles and on any later stage.
 AUTO_STATES, AUTO_POLE_ROUNDS, AUTO_LATER_ROUNDS = 10, 4, 1
+# It lifts every start on the sensitivities of several loops, up to this many parameters.
+AUTO_PARAMETERS = 30
 MOST_ROUNDS = 100
 # Relative tolerances of a start on the objective and on constraints.
 OBJECTIVE_TOLERANCE, CONSTRAINT_TOLERANCE = 3e-4, 1e-2
 # An abscissa converges slowly where poles meet, so starts leave more of it to the polish.
 POLE_TOLERANCE = 1e-3
-# Ranges, as powers of ten, of a random start's size in natural units, of its distance from the leader relative to
-# the leader's size, and of its first smoothing width times the number of states, relative to the typical speed.
-SIZES, DISTANCES, WIDTHS = (-2.0, 2.0), (-1.5, 0.3), (-4.0, 0.0)
+# Ranges, as powers of ten, of a start's distance from the leader relative to the leader's size, and of its first
+# smoothing width times the number of states, relative to the typical speed.
+DISTANCES, WIDTHS = (-1.5, 0.3), (-4.0, 0.0)
 FIRST_WIDTH = 0.1
 # The range, as powers of ten, by which a start at high gain amplifies the leader.
 AMPLIFICATION = (1.5, 2.5)
@@ -32,6 +34,8 @@ AMPLIFICATION = (1.5, 2.5)
 REGULARISATION, SOFTNESS = 1e-2, (-2.5, 0.5)
 # How far, in natural units, the first start of a dynamic controller moves to connect its states.
 NUDGE = 0.3
+# An unstable first gain for a process comes this many times nearer to a stable one, at most that often.
+RETREAT, RETREATS = 3.0, 10
 # method="lifting" is refused above this closed-loop order: a Newton step costs its sixth power.
 MOST_LIFTED_STATES = 40
 # A norm that has fallen to this share of its first value is zero for every purpose.
@@ -43,11 +47,22 @@ def require_suitable(task: Task, strategy: Strategy) -> None:
     if strategy.formulation == "hermite":
         for obstacle in filter(None, (hermite_obstacle(stage, task) for stage in task.stages)):
             raise ValueError(f'formulation="hermite" does not apply here: {obstacle}; use formulation="lyapunov"')
-    if strategy.method == "lifting" and task.states > MOST_LIFTED_STATES:
+    if strategy.method != "lifting":
+        return
+    if not task.controller.affine:
+        raise ValueError('method="lifting" needs a controller that is affine in its parameters; use method="auto"')
+    needed = task.stages[task.gentle is not None and len(task.stages) > 1 :]
+    for obstacle in filter(None, (measure.obstacle for stage in needed for measure in stage.measures)):
+        raise ValueError(f'method="lifting" cannot take this goal: {obstacle}. Use method="auto"')
+    if any(_too_large(stage, task) for stage in needed):
         raise TooLargeError(
             f'method="lifting" is limited to {MOST_LIFTED_STATES} closed-loop states, and this loop has '
             f'{task.states}; use method="auto"'
         )
+
+
+def _too_large(stage: Stage, task: Task) -> bool:
+    return task.states > MOST_LIFTED_STATES and any(measure.lifts_states for measure in stage.measures)
 
 
 def run_start(task: Task, strategy: Strategy, index: int, leader: Trail | None, deadline: Deadline) -> Trail:
@@ -66,19 +81,21 @@ class _Start:
     def __init__(self, task: Task, strategy: Strategy, index: int, leader: Trail | None, deadline: Deadline) -> None:
         self.strategy, self.index, self.leader, self.deadline = strategy, index, leader, deadline
         self.rng, self.recipe = np.random.default_rng([strategy.seed, index]), recipe(task, strategy, index)
-        near_leader = self.recipe.origin == "leader" and leader is not None
+        near_leader = self.recipe.follows_leader and leader is not None
         self.trail = Trail(independent=not near_leader)
         self.varied = self.recipe.origin in ("random", "leader", "softer riccati")  # by chance, and in its scale
-        independent_before = sum(recipe(task, strategy, earlier).origin != "leader" for earlier in range(index))
-        self.trail.scale = (
-            leader.scale if leader and near_leader else independent_before % len(task.scales) * self.varied
-        )
+        if leader and near_leader:
+            self.trail.scale = leader.scale
+        elif self.varied and len(task.scales) > 1:  # the independent starts take the scales in turn
+            turn = sum(not recipe(task, strategy, earlier).follows_leader for earlier in range(index))
+            self.trail.scale = turn % len(task.scales)
         self.task, self.factors = task.at_scale(self.trail.scale)
 
     def run(self) -> None:
+        for stage in self.task.stages:
+            stage.reset()
         (theta, method), trail = self._first_gain(), self.trail
         for number, stage in enumerate(self.task.stages):
-            stage.reset()
             value = stage.quick_value(self.task.controller.loop_gain(theta))
             if number and value == math.inf:
                 return
@@ -94,9 +111,26 @@ class _Start:
             theta, method = trail.best.theta, trail.best.method
 
     def _first_gain(self) -> tuple[Array, str]:
-        origin, controller = self.recipe.origin, self.task.controller
-        if origin == "given" and self.strategy.initial is not None:
+        """On a process, begin with a gain that is stable already, since that costs so little."""
+        if self.recipe.origin == "given" and self.strategy.initial is not None:
             return self.strategy.initial, "initial"
+        (theta, method), task, anchor = self._drawn_gain(), self.task, self.task.gentle
+        if anchor is None:
+            return theta, method
+        if not self.varied and not self.recipe.follows_leader:
+            better = task.point(theta, careful=False).rank < task.point(anchor, careful=False).rank
+            return (theta, method) if better else (anchor, "initial")
+        if self.leader is not None and not self.trail.independent:
+            anchor = self.leader.best.theta / self.factors
+        anew = task.controller.drawn_only and self.trail.independent  # retreating would lead them all into one valley
+        for _ in range(DRAWS if anew else RETREATS):
+            if task.stages[0].quick_value(task.controller.loop_gain(theta)) <= task.stages[0].passing:
+                break
+            theta = task.controller.drawn(self.rng) if anew else anchor + (theta - anchor) / RETREAT
+        return theta, method
+
+    def _drawn_gain(self) -> tuple[Array, str]:
+        origin, controller = self.recipe.origin, self.task.controller
         if origin in ("riccati", "softer riccati") and controller.size:
             softer = origin != "riccati"
             size = 10 ** self.rng.uniform(*SOFTNESS) if softer else REGULARISATION
@@ -104,21 +138,15 @@ class _Start:
                 return min(seeds, key=lambda theta: self.task.point(theta, careful=False).rank), "riccati"
         if origin == "amplified leader" and self.leader is not None:
             amplified = self.leader.best.theta / self.factors * 10 ** self.rng.uniform(*AMPLIFICATION)
-            limit = np.minimum(controller.bound, self.task.reach / 2)
-            return np.clip(amplified, -limit, limit), "initial"
+            return controller.clipped(np.clip(amplified, -self.task.reach / 2, self.task.reach / 2)), "initial"
         return np.zeros(controller.size) if origin in ("zero", "riccati") else self._random_gain(), "initial"
 
     def _random_gain(self) -> Array:
-        size, bound = self.task.controller.size, self.task.controller.bound
-        noise = self.rng.standard_normal(size)
-        if self.leader is not None and not self.trail.independent:
-            leader = self.leader.best.theta / self.factors
-            sizes = np.sqrt(leader**2 + 0.1 * np.median(leader**2) + 1e-2)
-            theta = leader + noise * sizes * 10 ** self.rng.uniform(*DISTANCES)
-        else:
-            theta = noise * 10 ** self.rng.uniform(*SIZES)
-        reach = np.minimum(bound, np.finfo(float).max)
-        return np.where(np.abs(theta) < bound, theta, reach * self.rng.uniform(-1, 1, size))
+        if self.leader is None or self.trail.independent:
+            return self.task.controller.drawn(self.rng)
+        leader = self.leader.best.theta / self.factors
+        noise, sizes = self.rng.standard_normal(len(leader)), np.sqrt(leader**2 + 0.1 * np.median(leader**2) + 1e-2)
+        return self.task.controller.inside(leader + noise * sizes * 10 ** self.rng.uniform(*DISTANCES), self.rng)
 
     def _improve(self, stage: Stage) -> None:
         trail, method, controller = self.trail, self.strategy.method, self.task.controller
@@ -128,13 +156,13 @@ class _Start:
         if controller.has_free_states and controller.cut_off(theta):
             # While Bc or Cc is zero the controller's states are cut off, and no first-order step connects them.
             theta = self._nudged(stage, theta)
-        plan = self._plan(stage)
-        if plan is not None:
-            Lifting(stage, self.task, trail, self.deadline).run(plan, theta)
+        width = self.task.rate / self.task.states * (10 ** self.rng.uniform(*WIDTHS) if self.varied else FIRST_WIDTH)
+        if rounds := self._rounds(stage):
+            Lifting(stage, self.task, trail, self.deadline, width).run(self._formulation(stage), rounds, theta)
             theta = trail.best.theta if trail.best.method == "lifting" else theta
+            if stage.name == "objective" and self._lifts_best(stage) and trail.best.method == "lifting":
+                return  # the polish descends from the best of the starts
         if method != "lifting":
-            rate, states = self.task.rate, self.task.states
-            width = rate / states * (10 ** self.rng.uniform(*WIDTHS) if self.varied else FIRST_WIDTH)
             tolerance = POLE_TOLERANCE if stage.poles_only else OBJECTIVE_TOLERANCE
             tolerance = tolerance if stage.name == "objective" else CONSTRAINT_TOLERANCE
             rival = self.leader.best.value if self.leader is not None and stage.name == "objective" else math.inf
@@ -144,23 +172,44 @@ class _Start:
 
     def _nudged(self, stage: Stage, theta: Array) -> Array:
         """Return a gain near theta at which the stage is still defined."""
-        bound, noise = self.task.controller.bound, NUDGE * self.rng.standard_normal(len(theta))
+        noise = NUDGE * self.rng.standard_normal(len(theta))
         for _ in range(8):
-            nudged: Array = np.clip(theta + noise, -bound, bound)
+            nudged = self.task.controller.clipped(theta + noise)
             if stage.quick_value(self.task.controller.loop_gain(nudged)) < math.inf:
                 return nudged
             noise /= 4
         return theta
 
-    def _plan(self, stage: Stage) -> Plan | None:
-        method, formulation = self.strategy.method, self.strategy.formulation
-        if method == "direct" or (
-            method == "auto" and (self.index or self.recipe.origin == "riccati" or self.task.states > AUTO_STATES)
+    def _rounds(self, stage: Stage) -> int:
+        """Return the most rounds of lifting that this start gives to a stage."""
+        if (
+            _too_large(stage, self.task)
+            or not self.task.controller.affine
+            or any(each.obstacle for each in stage.measures)
         ):
-            return None
-        preferred, thorough = lifting_recipe(self.index)
-        if formulation == "auto":
-            formulation = "lyapunov" if hermite_obstacle(stage, self.task) else preferred
-        if method == "auto":
-            return Plan(formulation, AUTO_POLE_ROUNDS if stage.passing < 0 else AUTO_LATER_ROUNDS, thorough=False)
-        return Plan(formulation, MOST_ROUNDS, thorough=thorough or stage.passing > 0)
+            return 0
+        if self.strategy.method != "auto":
+            return MOST_ROUNDS if self.strategy.method == "lifting" else 0
+        if self._lifts_best(stage):
+            return MOST_ROUNDS
+        if self.index or self.recipe.origin == "riccati" or self.task.states > AUTO_STATES:
+            return 0
+        if self.task.gentle is not None:
+            return 0
+        return AUTO_POLE_ROUNDS if stage.passing < 0 else AUTO_LATER_ROUNDS
+
+    def _lifts_best(self, stage: Stage) -> bool:
+        """With several loops, singular values meet at the optimum. That slows descent, and not the inequalities."""
+        controller = self.task.controller
+        affine = not (controller.has_free_states and controller.order) and controller.size <= AUTO_PARAMETERS
+        return (
+            affine
+            and controller.affine
+            and min(len(self.task.scales[0].controls), len(self.task.scales[0].measurements)) > 1
+            and not any(m.lifts_states for m in stage.measures)
+        )
+
+    def _formulation(self, stage: Stage) -> str:
+        if self.strategy.formulation != "auto":
+            return self.strategy.formulation
+        return "lyapunov" if hermite_obstacle(stage, self.task) else FORMULATIONS[self.index % len(FORMULATIONS)]

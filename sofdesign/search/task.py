@@ -1,6 +1,7 @@
 """Turn a request into what the search works on: scaled loops, one parameter vector, and stages."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
@@ -13,18 +14,23 @@ from ..analysis.region import Edge, Region, edges, stability_edge
 from ..analysis.rounding import ROUNDING_MARGIN, worst_excess
 from ..analysis.spectrum import eigenvalues
 from ..goals.gain_norm import EntrySize
-from ..goals.goal import Goal
+from ..goals.goal import Goal, Site
+from ..goals.measure import Measure
 from ..goals.poles import PoleExcess
 from ..goals.request import Request
+from ..goals.stability import pole_excess
 from ..plant.conditioning import conditioned
 from ..plant.loop import Loop
 from ..plant.plant import Plant, dense
+from ..plant.process import Process
 from ..plant.scaling import Units, looped, natural_units
 from ..plant.structures.controller import Controller, Structure
+from ..plant.structures.named import NamedMap
 from ..plant.structures.pattern import shaped
 from ..plant.structures.states import padded
 from .scales import clear_poles, rates
 from .stage import Limit, Point, Stage, Term
+from .textbook import textbook_gains
 
 # `stabilize` goes on until the poles are this share of the plant's typical speed inside the boundary.
 # A user who states a decay rate has chosen the margin, and gets only a little more.
@@ -41,6 +47,8 @@ BOUND_MARGIN = 1e-7
 FASTEST_POLE = 1e4
 # No parameter may pass this many natural units.
 LARGEST_PARAMETER = 1e8
+# Named parameters are drawn this often, to find a first gain.
+DRAWS = 40
 
 
 @dataclass(frozen=True)
@@ -49,7 +57,8 @@ class Task:
 
     `scales` holds the units for each speed at which the loop may have to act, and theta is in the first of them.
     `states` is the largest closed-loop order, `margin` the least stability margin, and `loop` the first plant's.
-    With `any_states`, nothing depends on the coordinates of the controller's states.
+    With `any_states`, nothing depends on the coordinates of the controller's states. `gentle` is a textbook gain
+    for a process, or a draw of named parameters, if one places the poles.
     """
 
     controller: Controller
@@ -60,6 +69,7 @@ class Task:
     dt: float
     loop: Loop
     any_states: bool
+    gentle: Array | None = None
 
     @property
     def rate(self) -> float:
@@ -81,9 +91,9 @@ class Task:
         if not index:
             return self, self._factors[0]
         controller = replace(self.controller, span=self.controller.span * self._factors[index])
-        return replace(self, controller=controller, scales=self.scales[index:] + self.scales[:index]), self._factors[
-            index
-        ]
+        scales, factors = self.scales[index:] + self.scales[:index], self._factors[index]
+        gentle = None if self.gentle is None else self.gentle / factors
+        return replace(self, controller=controller, scales=scales, gentle=gentle), factors
 
     @property
     def optimises(self) -> bool:
@@ -107,6 +117,8 @@ class Task:
 
     def theta(self, K: Array) -> Array:
         """Return the allowed parameters nearest to K, which may be of lower order."""
+        if isinstance(self.controller, NamedMap):
+            return self.controller.theta(K)
         K = padded(K, self.controller.order, self.scales[0], self.dt)
         return self.controller.theta(shaped("initial", K, self.controller.offset.shape))
 
@@ -124,15 +136,30 @@ def compile_task(request: Request, structure: Structure, gain_bound: ArrayLike |
     scales = tuple(map(_common_units, each))
     fastest = min(region.max_frequency or math.inf for regions in request.regions for region in regions)
     K = structure._controller(scales[0], request.dt, gain_bound, fastest)
+    scales = scales[:1] if isinstance(K, NamedMap) else scales
     if K.unconstrained:
         K = replace(K, shift=_removable_feedthrough(request, K.order))
     posed = _Posed(request, K, each[0], scales[0].rate, _least_margin(loops, speeds), max(speeds))
     for goal in request.goals:
         for plant in goal.plants:
-            posed.K = goal._restrict(posed.K, posed.loop(plant))
+            posed.K = goal._restrict(posed.K, posed.site(plant))
     states = max(plant.nx for plant in request.plants) + K.order
     loop, any_states = posed.loop(request.plants[0], channel=False), K.unconstrained and not request.reads_gain
-    return Task(posed.K, posed.stages(), scales, states, posed.margin, request.dt, loop, any_states)
+    task = Task(posed.K, posed.stages(), scales, states, posed.margin, request.dt, loop, any_states)
+    return replace(task, gentle=_gentle(task, request.plants[0])) if posed.K.size else task
+
+
+def _gentle(task: Task, plant: Plant) -> Array | None:
+    """Return the best suggested gain that places the poles; among those that are good enough, the first."""
+    controller, rng = task.controller, np.random.default_rng(0)
+    for lead in (False, True) if isinstance(plant, Process) or controller.drawn_only else ():
+        gains: Iterable[Array] = (controller.drawn(rng) for _ in range(DRAWS))
+        if isinstance(plant, Process) and not controller.drawn_only:
+            gains = textbook_gains(plant, controller, task.scales[0], lead=lead)
+        points = [task.point(theta, careful=False) for theta in gains]
+        if placed := [point for point in points if point.stage or point.value <= task.stages[0].passing]:
+            return min(placed, key=lambda at: (-at.stage, max(at.value, task.stages[at.stage].enough))).theta
+    return None
 
 
 def _least_margin(loops: list[Loop], speeds: list[float]) -> float:
@@ -170,6 +197,9 @@ class _Posed:
         full = Loop.of(conditioned(plant), self.K.order, channel=channel).scaled(states)
         return full if self.K.shift is None else full._replace(D=None)
 
+    def site(self, plant: Plant, *, channel: bool = True) -> Site:
+        return Site(plant, self.loop(plant, channel=channel), self.margin, self.rate)
+
     def stages(self) -> tuple[Stage, ...]:
         request = self.request
         bounds = [bound for bound in request.bounds if bound.goal._edge(bound.limit, request.dt) is None]
@@ -184,18 +214,20 @@ class _Posed:
 
     def _terms(self, goal: Goal, weight: float) -> list[Term]:
         plants, channel = goal.plants or self.request.plants[:1], goal._subject == "channel"
-        return [
-            Term(goal._measure(self.loop(p, channel=channel), self.margin), weight, self.request.index(p))
-            for p in plants
-        ]
+        return [Term(goal._measure(self.site(p, channel=channel)), weight, self.request.index(p)) for p in plants]
+
+    def _edges(self, index: int) -> list[Edge]:
+        request = self.request
+        own = [edge for region in request.regions[index] for edge in edges(region, request.dt)]
+        return list(dict.fromkeys([*own, *request.edges(index)]))
 
     @cached_property
-    def _poles(self) -> list[PoleExcess]:
+    def _poles(self) -> list[Measure]:
         """A measure for each plant, then one for the controller."""
         request, K, measures = self.request, self.K, []
-        for i, (plant, regions) in enumerate(zip(request.plants, request.regions, strict=True)):
-            wanted = [*(edge for region in regions for edge in edges(region, request.dt)), *request.edges(i)]
-            measures.append(PoleExcess(_movable(self.loop(plant, channel=False), wanted), list(dict.fromkeys(wanted))))
+        for i, plant in enumerate(request.plants):
+            site, wanted = self.site(plant, channel=False), self._edges(i)
+            measures.append(pole_excess(site._replace(loop=_movable(site.loop, wanted)), wanted))
         if request.controller_regions and K.order:
             K.require_stable_states()
             own = [edge for region in request.controller_regions for edge in edges(region, request.dt)]
@@ -206,7 +238,7 @@ class _Posed:
     def _plain(self) -> set[int]:
         """The plants that need only be stable."""
         stable = edges(Region(), self.request.dt)
-        return {i for i in range(len(self.request.plants)) if self._poles[i].edges == stable}
+        return {i for i in range(len(self.request.plants)) if self._edges(i) == stable}
 
     def _pole_stage(self, *, last: bool) -> Stage:
         stated = any(region.decay for regions in self.request.regions for region in regions)
@@ -246,7 +278,8 @@ def _movable(loop: Loop, wanted: list[Edge]) -> Loop:
 def _removable_feedthrough(request: Request, order: int) -> Array | None:
     """Return D if a change of gain removes it: all plants share it, and nothing is asked of K itself."""
     D = dense(request.plants[0].D)
-    if request.reads_gain or request.controller_regions:
+    swept = any(isinstance(plant, Process) for plant in request.plants) or any(g._sweeps for g in request.goals)
+    if request.reads_gain or request.controller_regions or swept:
         return None
     return np.pad(D, (order, 0)) if D.any() and all(np.array_equal(D, dense(p.D)) for p in request.plants) else None
 

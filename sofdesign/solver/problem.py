@@ -26,12 +26,18 @@ def _symmetrised(name: str, matrices: Array) -> Array:
     return cast(Array, (matrices + transposed) / 2)
 
 
-def _tolerance(size: float, cancelled: Array | float) -> Array:
-    return np.asarray(np.maximum(FEASIBILITY_TOLERANCE * min(1.0, size), CANCELLATION_TOLERANCE * cancelled))
+def _tolerance(size: Array | float, cancelled: Array | float) -> Array:
+    return np.asarray(np.maximum(FEASIBILITY_TOLERANCE * np.minimum(1.0, size), CANCELLATION_TOLERANCE * cancelled))
 
 
-def _least_eigenvalue(matrix: Array) -> float:
-    return float(np.linalg.eigvalsh(matrix)[0]) if np.isfinite(matrix).all() else -np.inf
+def largest(coefficients: Array, constant: Array) -> Array:
+    """Return the largest magnitude among a block's coefficients, or among those of each block in a stack."""
+    flat = coefficients.reshape(-1, *constant.shape)
+    return cast(Array, np.maximum(flat.max(axis=0, initial=0), -flat.min(axis=0, initial=0)).max(axis=(-2, -1)))
+
+
+def _least_eigenvalue(matrices: Array) -> float:
+    return float(np.linalg.eigvalsh(matrices).min()) if np.isfinite(matrices).all() else -np.inf
 
 
 class MatrixInequality:
@@ -80,10 +86,16 @@ class MatrixInequality:
     def _holds(self, x: Array) -> bool:
         """Test with one tolerance per row, so that a huge entry in one row excuses nothing in another."""
         terms = np.array(self._terms(x))
-        data = max(np.abs(self.linear).max(), np.abs(self.quadratic).max(initial=0))
-        size = max(min(data, 1.0), np.abs(terms).max()) or 1.0
-        roots = np.sqrt(_tolerance(size, np.abs(terms.diagonal(axis1=1, axis2=2)).max(axis=0)))
-        return _least_eigenvalue(terms.sum(axis=0) / roots / roots[:, None]) >= -1
+        data = np.maximum(largest(self.linear, self.constant), largest(self.quadratic, self.constant))
+        size = np.maximum(np.minimum(data, 1.0), largest(terms, self.constant))[..., None]
+        roots = np.sqrt(_tolerance(size + (size == 0), np.abs(terms.diagonal(axis1=-2, axis2=-1)).max(axis=0)))
+        return _least_eigenvalue(terms.sum(axis=0) / roots[..., None] / roots[..., None, :]) >= -1
+
+    def _weighted(self, weights: Array) -> "MatrixInequality":
+        """Return the same constraint with its rows and columns multiplied by positive weights."""
+        block, both = copy.copy(self), np.outer(weights, weights)
+        block.constant, block.linear, block.quadratic = self.constant * both, self.linear * both, self.quadratic * both
+        return block
 
     def __repr__(self) -> str:
         return f"MatrixInequality(m={len(self.constant)}, n={len(self.linear)}, d={len(self.quadratic)})"
@@ -129,6 +141,10 @@ class FactoredInequality(MatrixInequality):
         half = np.tensordot(x, self.left, 1) @ np.tensordot(x, self.right, 1)
         return constant, linear, -half - half.T
 
+    def _weighted(self, weights: Array) -> "FactoredInequality":
+        plain = super()._weighted(weights)
+        return FactoredInequality(plain.constant, plain.linear, self.left * weights[:, None], self.right * weights)
+
     def __repr__(self) -> str:
         n, m, r = self.left.shape
         return f"FactoredInequality(m={m}, n={n}, r={r})"
@@ -171,6 +187,8 @@ class QMIProblem:
         Infinite entries leave that side free.
     constraints : sequence of ConicConstraint, optional
     """
+
+    _offset = 0.0  # a constant of the objective, which only sets the scale of tolerances
 
     def __init__(
         self,

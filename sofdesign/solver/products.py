@@ -23,15 +23,40 @@ def lifts_objective(problem: QMIProblem) -> bool:
     return bool(values[0] < -RANK_TOLERANCE * values[-1])
 
 
+def product_variables(problem: QMIProblem) -> Array:
+    """Return the variables in any product, factored or not."""
+    factored = [block._product_variables() for block in problem.blocks if isinstance(block, FactoredInequality)]
+    return np.unique(np.concatenate([lifted_variables(problem), *factored]))
+
+
+def lifted_variables(problem: QMIProblem) -> Array:
+    """Return the variables that Y >= x x' must cover. A convex objective needs no lifting, and adds none."""
+    used = np.zeros(len(problem.q), dtype=bool)
+    for block in problem.blocks:
+        used[: len(block.quadratic)] |= block.quadratic.any(axis=tuple(range(1, block.quadratic.ndim)))
+    if problem.Q is not None and lifts_objective(problem):
+        used |= problem.Q.any(axis=0)
+    return np.flatnonzero(used)
+
+
 def product_graph(problem: QMIProblem) -> Array:
-    """Return the symmetric boolean matrix of the products in a problem without factored blocks."""
+    """Return the symmetric boolean matrix of the products outside factored blocks."""
     graph = np.zeros((len(problem.q), len(problem.q)), dtype=bool)
     for block in problem.blocks:
         d = len(block.quadratic)
-        graph[:d, :d] |= block.quadratic.any(axis=(2, 3))
+        graph[:d, :d] |= block.quadratic.any(axis=tuple(range(2, block.quadratic.ndim)))
     if lifts_objective(problem):
         graph |= problem.Q != 0
     return graph
+
+
+def controlling_variables(problem: QMIProblem, deadline: Deadline) -> Array:
+    """Mark few variables that leave a convex problem when they are held, such as a gain."""
+    cover = smallest_cover(product_graph(problem), np.isfinite(problem.upper - problem.lower), deadline)
+    for block in problem.blocks:
+        if isinstance(block, FactoredInequality):
+            cover |= min(block.right.any(axis=(1, 2)), block.left.any(axis=(1, 2)), key=np.count_nonzero)
+    return cover
 
 
 def smallest_cover(graph: Array, bounded: Array, deadline: Deadline) -> Array:

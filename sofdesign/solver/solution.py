@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import Any
 
 from .._base import Array
 
@@ -42,10 +43,10 @@ class Solution:
         "solved" claims a feasible point at which the method converged, not a global optimum.
     message : str
     lower_bound : float or None
-        No feasible point has a smaller objective.
+        No feasible point has a smaller objective. It is computed when first read.
     lifting_gap : float
     method : str
-        The method that found x. For "auto" that is "lifting", or "lifting+barrier".
+        The method that found x. For "auto" that is "lifting".
     history : tuple of Iteration
     elapsed : float
     """
@@ -60,10 +61,17 @@ class Solution:
     method: str
     history: tuple[Iteration, ...] = field(repr=False)
     elapsed: float
+    _multipliers: list[Array] | None = field(default=None, repr=False, kw_only=True)
 
     @property
     def success(self) -> bool:
         return self.status == SolverStatus.SOLVED
+
+    def __getattribute__(self, name: str) -> Any:
+        value = super().__getattribute__(name)
+        if name == "lower_bound" and callable(value):
+            value = vars(self)[name] = value()
+        return value
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,4 +82,5 @@ class Run:
     status: SolverStatus
     lifting_gap: float
     history: list[Iteration]
-    by_barrier: bool = False
+    accuracy: float = 0.0  # the duality gap, relative to the objective, if the method measures it
+    multipliers: list[Array] | None = None  # of the blocks, and then of the second-order constraints

@@ -13,15 +13,17 @@ def natural_units(problem: QMIProblem) -> Array:
     """Return, for each variable, the size at which it starts to matter beside a constraint's constant term."""
     logs, counts = np.zeros(len(problem.q)), np.zeros(len(problem.q))
 
-    def record(constant: float, slopes: Array) -> None:
-        if constant > 0:
-            seen = np.flatnonzero(slopes)
-            logs[seen] += np.log(constant / slopes[seen])
-            counts[seen] += 1
+    def record(constant: Array, slopes: Array) -> None:
+        seen = (slopes > 0) & (constant > 0)
+        ratios = np.divide(constant, slopes, out=np.ones_like(slopes), where=seen)
+        logs[:] += np.log(ratios).reshape(len(logs), -1).sum(axis=1)
+        counts[:] += seen.reshape(len(logs), -1).sum(axis=1)
 
     for block in problem.blocks:
-        constant, slopes = np.abs(block.constant).max(), np.abs(block.linear).max(axis=(1, 2))
-        squares = np.abs(np.einsum("iikl->ikl", block.quadratic)).max(axis=(1, 2))
+        constant, slopes, squares = (
+            np.abs(part).max(axis=(-2, -1))
+            for part in (block.constant, block.linear, np.einsum("ii...->i...", block.quadratic))
+        )
         slopes[: len(squares)] = np.maximum(slopes[: len(squares)], np.sqrt(squares * constant))
         record(constant, slopes)
     for constraint in problem.constraints:

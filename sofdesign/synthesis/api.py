@@ -1,5 +1,6 @@
 """The design functions."""
 
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import fields
 from typing import TypedDict, Unpack
@@ -15,12 +16,18 @@ from ..goals.h2 import H2
 from ..goals.hinf import Hinf
 from ..goals.lq import LQ
 from ..goals.poles import Poles
-from ..goals.request import Constraint, request
+from ..goals.request import Constraint, Request, request
+from ..plant.plant import Plant
+from ..plant.structures import from_word
+from ..plant.structures.pattern import NO_RANGE
 from ..plant.structures.pid import PID
+from ..plant.structures.tunable import Tunable
 from ..results.design import Design
 from ..results.outcome import Step
+from .interpolated import design_interpolated, needs_interpolation
 from .ladder import Ladder
 from .reduced import design_large, needs_reduction
+from .robust import design_robust
 from .settings import Settings
 
 
@@ -29,7 +36,7 @@ class Options(TypedDict, total=False):
 
     region: Region | None
     order: int
-    structure: ArrayLike | PID | None
+    structure: ArrayLike | PID | Tunable | str | None
     gain_bound: ArrayLike | None
     gain_penalty: float
     method: str
@@ -50,7 +57,7 @@ def synthesize(
     *,
     region: Region | None = None,
     order: int = 0,
-    structure: ArrayLike | PID | None = None,
+    structure: ArrayLike | PID | Tunable | str | None = None,
     gain_bound: ArrayLike | None = None,
     gain_penalty: float = 0.0,
     method: str = "auto",
@@ -69,15 +76,16 @@ def synthesize(
     Parameters
     ----------
     minimize : goal or list of goals, optional
-        `Abscissa`, `H2`, `Hinf`, `LQ`, `StabilityRadius` or `GainNorm`, each optionally times a weight.
+        Goals such as `Hinf`, `Abscissa`, `Sensitivity` or `IAE`, each optionally times a weight.
     subject_to : list, optional
-        Hard constraints: bounds such as ``Hinf(plant) <= 3``, `Poles` and `StableController`.
+        Hard constraints: bounds such as ``Hinf(plant) <= 3``, `Margins`, `StepResponse`, `Poles` and
+        `StableController`.
     region : Region, optional
         Where the poles of every plant must lie.
     order : int
         The number of controller states. K is then ``[[Ac, Bc], [Cc, Dc]]``.
-    structure : array shaped like K, or PID, optional
-        NaN marks a free entry and a number a fixed one.
+    structure : array shaped like K, PID, Tunable or str, optional
+        NaN marks a free entry and a number a fixed one. The words are "diagonal", "pid", "pi" and "pd".
     gain_bound : number or array, optional
         A limit on the absolute value of each entry of K; for a PID, of Kp, Ki and Kd.
     gain_penalty : float
@@ -87,7 +95,7 @@ def synthesize(
         Riccati designs or a few lifting rounds where the size allows, then refines directly.
     formulation : {"auto", "hermite", "lyapunov"}
         The matrix inequality that the lifting-penalty solver works on.
-    initial : array, Design, PID or python-control system, optional
+    initial : array, Design, PID, python-control system, or dict of a Tunable's values, optional
         The first start, and the result is no worse. A controller of lower order is padded with idle states.
     starts : int, optional
         How many starts to try. By default the search stops when more starts stop helping.
@@ -113,21 +121,46 @@ def synthesize(
     array([[-3.]])
     """
     given, deadline = dict(locals()), Deadline(time_limit)
-    settings = Settings(**{field.name: given[field.name] for field in fields(Settings)})
     asked = request(minimize, subject_to, region, gain_penalty)
+    given |= {"structure": from_word(structure, asked.plants[0], order)} if isinstance(structure, str) else {}
+    settings = Settings(**{field.name: given[field.name] for field in fields(Settings)})
+    if isinstance(gain_bound, tuple) and [*map(np.isscalar, gain_bound)] == [True] * 2 and len({*gain_bound}) == 2:
+        warnings.warn(f"gain_bound={gain_bound} is read entry by entry: {NO_RANGE}", stacklevel=2)
     with one_blas_thread(), np.errstate(all="ignore"):
         return (
-            design_large(asked, settings, deadline)
-            if needs_reduction(asked)
-            else Ladder(asked, settings, deadline).design()
+            design_robust(asked, settings, deadline, _design) if asked.boxes() else _design(asked, settings, deadline)
         )
 
 
-def stabilize(plant: object, **options: Unpack[Options]) -> Design:
+def _design(asked: Request, settings: Settings, deadline: Deadline) -> Design:
+    if needs_reduction(asked):
+        design = design_large(asked, settings, deadline)
+    elif needs_interpolation(asked):
+        design = design_interpolated(asked, settings, deadline)
+    else:
+        design = Ladder(asked, settings, deadline).design()
+    again = isinstance(settings.structure, Tunable) and settings.structure._take_doubt() and not deadline.expired
+    return _design(asked, settings, deadline) if again else design
+
+
+def _split(plant: object, nmeas: int | None, ncon: int | None) -> object:
+    if nmeas is None and ncon is None:
+        return plant
+    if isinstance(plant, list):
+        return [_split(each, nmeas, ncon) for each in plant]
+    if not hasattr(plant, "input_labels"):
+        raise TypeError(f"nmeas and ncon divide a python-control system; a {type(plant).__name__} is divided already")
+    return Plant.from_system(plant, nmeas, ncon)
+
+
+def stabilize(
+    plant: object, *, nmeas: int | None = None, ncon: int | None = None, **options: Unpack[Options]
+) -> Design:
     """Find a moderate gain that makes the loop stable with a useful margin, or puts its poles in `region`.
 
     `plant` is a `Plant`, a python-control system, a tuple (A, B, C), or a list of these for one controller that
-    serves them all. The options are those of `synthesize`.
+    serves them all. With `nmeas` and `ncon`, a system's last outputs are y and its last inputs are u, as in
+    ``control.hinfsyn``. The options are those of `synthesize`.
 
     Examples
     --------
@@ -136,19 +169,27 @@ def stabilize(plant: object, **options: Unpack[Options]) -> Design:
     >>> design.success, design.abscissa < -0.0712  # the margin of the gain in Liu, Yang and Yu (2020)
     (True, True)
     """
-    return synthesize(None, Poles(plant), **options)
+    return synthesize(None, Poles(_split(plant, nmeas, ncon)), **options)
 
 
-def minimize_abscissa(plant: object, **options: Unpack[Options]) -> Design:
+def minimize_abscissa(
+    plant: object, *, nmeas: int | None = None, ncon: int | None = None, **options: Unpack[Options]
+) -> Design:
     """Push the poles as far left as possible; in discrete time, minimise the spectral radius.
 
     The options are those of `synthesize`.
     """
-    return synthesize(Abscissa(plant), **options)
+    return synthesize(Abscissa(_split(plant, nmeas, ncon)), **options)
 
 
 def minimize_h2(
-    plant: object, *, Q: ArrayLike | None = None, R: ArrayLike | None = None, **options: Unpack[Options]
+    plant: object,
+    *,
+    Q: ArrayLike | None = None,
+    R: ArrayLike | None = None,
+    nmeas: int | None = None,
+    ncon: int | None = None,
+    **options: Unpack[Options],
 ) -> Design:
     """Minimise the H2 norm from w to z; or, given weights Q or R (the other is then I), the cost of `LQ`.
 
@@ -160,10 +201,12 @@ def minimize_h2(
     >>> sof.minimize_h2(([[0.0]], [[1.0]], [[1.0]]), Q=4, R=1).K.round(2)  # the LQR gain, -sqrt(Q / R)
     array([[-2.]])
     """
-    weighted = Q is not None or R is not None
+    plant, weighted = _split(plant, nmeas, ncon), Q is not None or R is not None
     return synthesize(LQ(plant, 1.0 if Q is None else Q, 1.0 if R is None else R) if weighted else H2(plant), **options)
 
 
-def minimize_hinf(plant: object, **options: Unpack[Options]) -> Design:
+def minimize_hinf(
+    plant: object, *, nmeas: int | None = None, ncon: int | None = None, **options: Unpack[Options]
+) -> Design:
     """Minimise the H-infinity norm from w to z. The options are those of `synthesize`."""
-    return synthesize(Hinf(plant), **options)
+    return synthesize(Hinf(_split(plant, nmeas, ncon)), **options)

@@ -64,9 +64,8 @@ def formulate(
     """Return the matrix inequality behind `stabilize`, to inspect or to solve yourself.
 
     "hermite" minimises lambda subject to ``lambda I + S(K) >= 0``; the loop is stable wherever lambda < 0.
-    "lyapunov" minimises the shift a in ``(A + BKC - aI)'P + P(A + BKC - aI) <= 0``, for a P within a factor 10 of
+    "lyapunov" minimises the shift a in ``(A + BKC - aI)'P + P(A + BKC - aI) <= 0``, for a P of at least 0.03 times
     one that suits `initial`. `stabilize` solves a run of these, each centred on the last one's gain.
-    To take the Lyapunov form to convergence in one solve, use ``method="auto"``.
 
     Examples
     --------
@@ -78,12 +77,14 @@ def formulate(
     """
     one_of("formulation", formulation, ("hermite", "lyapunov"))
     asked = request(None, Poles(plant), region, 0.0)
+    asked.require_matrices("formulate")
+    asked.require_certain("formulate")
     settings = Settings(region, order, structure, gain_bound, "lifting", formulation, initial=initial)
     task = settings.task(asked)
     start = settings.strategy(task, asked.plants[0]).initial
     theta = np.zeros(task.controller.size) if start is None else start
     stage, width = task.stages[0], WIDTH * task.rate / task.states
-    radius = np.inf if np.isfinite(task.controller.bound).all() else RADIUS
+    radius = np.inf if np.isfinite(task.controller.box).all() else RADIUS
     if formulation == "hermite":
         shift = 0.0 if region is not None and region.decay else -STRICT_MARGIN * task.rate
         posed = hermite_round(stage, task, theta, width, radius, shift)

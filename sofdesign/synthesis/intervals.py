@@ -39,6 +39,8 @@ def stabilizing_intervals(
     [(-8.0, 1.0)]
     """
     deadline, asked = Deadline(time_limit), request(None, Poles(plant), Region(decay), 0.0)
+    asked.require_matrices("stabilizing_intervals")
+    asked.require_certain("stabilizing_intervals")
     if (states := max(each.nx for each in asked.plants)) > MOST_EXACT_STATES:
         raise TooLargeError(f"exact intervals are limited to {MOST_EXACT_STATES} states, not {states}; use stabilize")
     controller = replace(Settings(order=order, structure=structure).task(asked).controller, shift=None)
@@ -46,11 +48,13 @@ def stabilizing_intervals(
         raise ValueError(
             f"K has {len(controller.limit)} free entries; fix all but one with structure, where NaN is free"
         )
+    if not controller.affine:
+        raise ValueError("exact intervals need a controller that is affine in its one parameter; use stabilize")
     families = [
         Family(_decidable(each), controller, regions, 0.0)
         for each, regions in zip(asked.plants, asked.regions, strict=True)
     ]
-    found = intervals(families, float("inf"), deadline)
+    found = intervals(families, deadline)
     if found is None:
         raise TimeoutError(f"the intervals were not decided within time_limit={time_limit} seconds")
     return found

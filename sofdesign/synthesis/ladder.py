@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import cast
 
@@ -42,8 +43,13 @@ class Ladder(Run):
             own = (self.best and self._verified(search)) or own
         best, obstacle = self.best, self.knowledge.obstacle
         # A lower order has been padded and searched on, but a PID cannot keep the states of a term that is zero.
-        if best and best.pid and (not own.success or (self.task.optimises and _value(best) < _value(own))):
-            dropped = " and ".join(f"{name} = 0" for name in ("Ki", "Kd") if not np.any(getattr(best.pid, name)))
+        if (
+            best
+            and (best.pid or best.parameters)
+            and (not own.success or (self.task.optimises and _value(best) < _value(own)))
+        ):
+            terms = best.parameters or {name: getattr(best.pid, name) for name in ("Ki", "Kd")}
+            dropped = " and ".join(f"{name} = 0" for name, term in terms.items() if not np.any(term))
             message, bound = f"{best.message} It has {dropped}.", self.knowledge.bound_below(_value(best))
             own = replace(best, message=message, lower_bound=bound, options=self.options)
         elif obstacle and obstacle.caveat.settled_by_simpler and self.ruled_out:
@@ -80,4 +86,4 @@ class Ladder(Run):
 
 
 def _value(design: Design) -> float:
-    return cast(float, design.value)
+    return math.nan if design.value is None else design.value

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -22,6 +23,8 @@ def success(search: Search, trail: Trail, verdict: Verdict, remark: str, deadlin
     found = (
         f"Found a stabilising gain with {'spectral radius' if search.task.dt else 'abscissa'} {verdict.abscissa:.4g}"
     )
+    if math.isnan(verdict.abscissa):
+        found = "Found a stabilising gain"
     if search.task.optimises:
         found = f"Found a stabilising gain with objective {verdict.value:.6g}, the best of {_starts(search)}"
     ending = "; the time limit ended the search." if search.deadline.expired else "."

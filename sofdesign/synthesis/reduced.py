@@ -1,13 +1,11 @@
 """Pole placement for large plants: design on a reduced model, check on the full one, enrich, and repeat."""
 
-import copy
 import math
 from dataclasses import replace
 
 import numpy as np
 
-from .._base import Array, Deadline, TooLargeError
-from ..goals.goal import Goal
+from .._base import Array, Deadline
 from ..goals.request import Request
 from ..plant.plant import Plant
 from ..plant.reduction import Reduction
@@ -35,25 +33,16 @@ REDUCED_SHARE = 0.3
 
 def needs_reduction(request: Request) -> bool:
     """Say whether to design on reduced models; refuse a request that is too large either way."""
-    largest = max(plant.nx for plant in request.plants)
-    poles_only = all(goal._subject != "channel" for goal in request.goals)
-    if largest > MOST_DENSE_STATES and not poles_only:
-        raise TooLargeError(
-            f"H2 and H-infinity goals are limited to {MOST_DENSE_STATES} states, and this plant has {largest}; "
-            "reduce the model first, or use stabilize or minimize_abscissa, which take any size"
-        )
     require_checkable(request)
-    return largest > MOST_UNREDUCED_STATES and poles_only
+    return _poles_only(request) and max(plant.nx for plant in request.plants) > MOST_UNREDUCED_STATES
+
+
+def _poles_only(request: Request) -> bool:
+    return all(goal._subject != "channel" for goal in request.goals) and not any(p._stand_in for p in request.plants)
 
 
 def _on_models(request: Request, models: list[Plant]) -> Request:
-    def moved(goal: Goal) -> Goal:
-        goal = copy.copy(goal)
-        goal.plants = [models[request.index(plant)] for plant in goal.plants]
-        return goal
-
-    bounds = tuple(replace(bound, goal=moved(bound.goal)) for bound in request.bounds)
-    return replace(request, objectives=tuple(map(moved, request.objectives)), bounds=bounds, plants=tuple(models))
+    return request.on(lambda plant: models[request.index(plant)])
 
 
 def design_large(request: Request, settings: Settings, deadline: Deadline) -> Design:
@@ -100,7 +89,7 @@ def _design_reduced(
         if not outcomes:
             raise
     return replace(
-        _on_full_plants(request, *min(outcomes, key=_rank), deadline), options=settings.recorded(request.plants[0])
+        on_full_plants(request, *min(outcomes, key=_rank), deadline), options=settings.recorded(request.plants[0])
     )
 
 
@@ -127,15 +116,19 @@ def _missed(poles: Array, expected: Array | None, dt: float) -> list[complex]:
     return [complex(pole) for pole in poles[:POLES_LEARNT]]
 
 
-def _on_full_plants(request: Request, small: Design, verdict: Verdict, deadline: Deadline) -> Design:
+def on_full_plants(request: Request, small: Design, verdict: Verdict, deadline: Deadline) -> Design:
     """Restate a reduced design with what the full plants say of its gain."""
     K, solved = small._attempt, verdict.broken is None
     models = f"a reduced model of {max(model.nx for model in small.plants)} states"
     measure = "spectral radius" if request.dt else "abscissa"
-    message = f"Found a gain with {measure} {verdict.abscissa:.4g} on the full model, designed on {models}."
-    if "gain_bound" in small.message and solved and small.success:
+    figure = f"{measure} {verdict.abscissa:.4g}"
+    figure = figure if _poles_only(request) or not request.objectives else f"objective {verdict.value:.6g}"
+    message = f"Found a gain with {figure} on the full model, designed on {models}."
+    if small.success and not _poles_only(request):  # what was said of so close a model holds for the plant too
+        message += " " + small.message.partition(". ")[2]
+    elif "gain_bound" in small.message and solved and small.success:
         message += " The optimum is flat or seems to lie at infinite gain; set gain_bound to choose the trade-off."
-    message = " ".join([message, *verdict.cautions])
+    message = " ".join([message.strip(), *(caution for caution in verdict.cautions if caution not in message)])
     if not solved:
         message = (
             f"No gain was found on {models}, though one may exist. The best attempt fails: {verdict.broken}. "
@@ -147,11 +140,10 @@ def _on_full_plants(request: Request, small: Design, verdict: Verdict, deadline:
         message=message,
         K=K if solved else None,
         best_attempt=None if solved else K,
-        value=verdict.value if solved else None,
-        poles=np.concatenate(verdict.poles) if verdict.poles else None,
-        abscissa=verdict.abscissa if verdict.poles else None,
+        **verdict.figures(),
         certificate=verdict.certificate,
         pid=small.pid if solved else None,
+        parameters=small.parameters if solved else None,
         elapsed=deadline.elapsed,
         _request=request,
     )

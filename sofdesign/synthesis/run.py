@@ -4,8 +4,6 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any, cast
 
-import numpy as np
-
 from .._base import Array, Deadline
 from ..goals.request import Request
 from ..plant.structures.pid import PID
@@ -115,7 +113,7 @@ class Run:
         return cast(PID | None, self.task.controller.tuned(trail.best.theta))
 
     def _gain(self, trail: Trail) -> Array:
-        return self.task.controller.gain(trail.best.theta)
+        return self.task.controller.final_gain(trail.best.theta)
 
     def _steps(self, trail: Trail) -> Iterator[Step]:
         for point in trail.points:
@@ -130,17 +128,17 @@ class Run:
             message=message,
             K=K if solved else None,
             best_attempt=None if solved else K,
-            value=verdict.value if solved else None,
+            **verdict.figures() | ({} if solved else {"value": None}),
             lower_bound=self.knowledge.bound_below(verdict.value) if solved else None,
-            poles=np.concatenate(verdict.poles) if verdict.poles else None,
-            abscissa=verdict.abscissa if verdict.poles else None,
             certificate=verdict.certificate if solved else None,
             pid=self._pid(trail) if solved else None,
+            _nearest=None if solved else self._pid(trail),
             method="+".join(methods) or "initial",
             history=tuple(self._steps(trail)),
             elapsed=self.deadline.elapsed,
             options=self.options,
             _request=self.request,
+            parameters=self.task.controller.named(trail.best.theta) if solved else None,
         )
 
 

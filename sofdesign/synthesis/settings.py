@@ -1,7 +1,7 @@
 """The options of one call, checked once."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,7 @@ from ..plant.plant import Plant
 from ..plant.structures import as_gain, as_structure
 from ..plant.structures.controller import Structure
 from ..plant.structures.pid import PID
+from ..plant.structures.tunable import Tunable
 from ..results.design import Design
 from ..results.outcome import Step
 from ..search.recipes import Strategy
@@ -59,7 +60,8 @@ class Settings:
         """Return what the starts need to know, once it is known to suit the task."""
         initial = self.initial
         if isinstance(initial, Design):
-            initial = (initial.pid if task.controller.theta_for(initial.pid) is not None else None) or initial._attempt
+            named = initial.parameters or initial.pid
+            initial = (named if task.controller.theta_for(named) is not None else None) or initial._attempt
         theta = task.controller.theta_for(initial)
         if theta is None and initial is not None:
             theta = task.theta(as_gain("initial", initial, plant)[0])
@@ -70,6 +72,9 @@ class Settings:
     def recorded(self, plant: Plant) -> dict[str, Any]:
         """Return a copy of the options that decide the result, in a form that can be saved."""
         initial = self.initial.K if isinstance(self.initial, Design) else self.initial
-        initial = initial if initial is None or isinstance(initial, PID) else as_gain("initial", initial, plant)[0]
+        if isinstance(initial, Mapping) and isinstance(self.structure, Tunable):
+            initial = dict(initial)
+        elif initial is not None and not isinstance(initial, PID):
+            initial = as_gain("initial", initial, plant)[0]
         deciding = {key: value for key, value in vars(self).items() if key not in ("n_jobs", "progress", "callback")}
         return copy.deepcopy(deciding | {"initial": initial})

@@ -8,7 +8,7 @@ import sofdesign.bmi
 from sofdesign import compleib
 from sofdesign.bmi.translation import Translation
 from sofdesign.solver import FactoredInequality
-from sofdesign.solver.lifting.relaxation import product_variables
+from sofdesign.solver.products import product_variables
 
 A = np.array([[-1.0, 2], [-3, -4]])
 

@@ -33,7 +33,9 @@ B = ones(nx, 1); B1 = B; C = B'; C1 = C; D11 = 0; D12 = 1; D21 = uint8(1);
 
 
 @pytest.fixture(autouse=True)
-def own_data_folder(tmp_path, monkeypatch):
+def own_data_folder(tmp_path, monkeypatch, request):
+    if "catalogue" not in request.node.name:  # the invented plants have sizes of their own
+        monkeypatch.setattr(_install, "_require_catalogued", lambda row, plant: None)
     monkeypatch.setenv("SOFDESIGN_DATA", str(tmp_path / "data"))
     monkeypatch.delenv("SOFDESIGN_COMPLEIB", raising=False)
 
@@ -103,6 +105,28 @@ def test_the_script_run_by_hand(tmp_path):
     subprocess.run(call, cwd=tmp_path, check=True, capture_output=True)
     assert run_import(tmp_path / "out") == 0
     assert "ROC10" in compleib.names()
+
+
+def sized(name):
+    nx, nu, ny, nw, nz = (int(_store.catalogue()[name][key]) for key in ("nx", "nu", "ny", "nw", "nz"))
+    shapes = {"A": (nx, nx), "B1": (nx, nw), "B": (nx, nu), "C1": (nz, nx), "C": (ny, nx)}
+    return {
+        key: np.ones(shape) for key, shape in (shapes | {"D11": (nz, nw), "D12": (nz, nu), "D21": (ny, nw)}).items()
+    }
+
+
+def test_a_plant_unlike_the_catalogue_replaces_nothing(tmp_path, capsys):
+    np.savez(exported(tmp_path / "good") / "AC1.npz", **sized("AC1"))
+    assert run_import(tmp_path / "good") == 0
+    assert run_import(exported(tmp_path / "bad", AC1=3)) == 2
+    assert "nx is 1, not 5" in capsys.readouterr().err and compleib.load("AC1").nx == 5
+
+
+def test_data_files_are_refused_even_with_the_catalogues_sizes(tmp_path, capsys):
+    raw = {key: matrix for key, matrix in sized("AC10").items() if not key.startswith("D")}
+    scipy.io.savemat(exported(tmp_path / "raw") / "ac10.mat", raw)
+    assert run_import(tmp_path / "raw") == 2
+    assert "without COMPleib.m" in capsys.readouterr().err and compleib.names() == ["HE1"]
 
 
 def test_a_release_without_octave(tmp_path, monkeypatch, capsys):

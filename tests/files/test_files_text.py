@@ -46,18 +46,20 @@ def load_folder(tmp_path):
         ("[k (1) -k/2 sqrt(k)]'", [[4], [1], [-2], [2]]),
         ("[zeros(1,2); -2*eye(2)]", [[0, 0], [-2, 0], [0, -2]]),
         ("[[1 2]' diag([3 4])*[1; 1].^2]", [[1, 3], [2, 4]]),
-        ("1\n%{\nX = 2\n%{\n%}\nX = 3\n%}", [[1]]),
+        ("1\n%{\nA = 2\n%{\n%}\nA = 3\n%}", [[1]]),
     ],
 )
 def test_expressions_have_matlabs_meaning(text, value):
-    assert np.atleast_2d(read_matlab(f"clear all; clc\nk = 4;\nX = {text}")["X"]).tolist() == value
+    assert (
+        np.atleast_2d(read_matlab(f"clear all; clc\nk = 4; B = 1; C = 1;\nA = {text}").variables["A"]).tolist() == value
+    )
 
 
 @pytest.mark.parametrize(
     "line",
     [
-        *("A(1,2) = 5", "A = inv(A)", "A = 2i", "A = [1 2; 3]", "A = 1/0", "A = [1.2.3]", "A = A^2", "A += 1"),
-        *("A = [1 2", "if 0", "A = 1:3", "A = unknown", "A = eye(1e5)", "A = " + "(" * 500, "system('ls')", "%{"),
+        *("A(0,2) = 5", "A = inv(0 * A)", "A = 2i", "A = [1 2; 3]", "A = 1/0", "A = [1.2.3]", "A = A^0.5", "A += 1"),
+        *("A = [1 2", "if 0", "A = unknown", "A = eye(1e5)", "A = " + "(" * 500, "%{"),
     ],
 )
 def test_anything_else_is_an_error_with_its_line(load, line):
@@ -69,7 +71,7 @@ def test_anything_else_is_an_error_with_its_line(load, line):
 @given(st.lists(st.sampled_from([*"[]()',;+-*/^ \n02k=", "eye(", "diag(", "size(", "[]", ".*", "...", "1e999"])))
 def test_token_soup_gives_only_our_error(tokens):
     try:
-        read_matlab("k = [1 2]; A = " + "".join(tokens))
+        read_matlab("k = [1 2]; B = 1; C = 1; A = " + "".join(tokens))
     except ValueError as error:
         assert str(error).startswith("line ")
 

@@ -47,8 +47,9 @@ def test_shaded_gains_are_the_stabilising_ones():
 
 def test_solver_history_shows_gap_and_penalty():
     solution = solve(sof.formulate(HE1, "hermite", gain_bound=50).problem, method="reference", time_limit=1)
-    twin = sof.plot_convergence(solution).figure.axes[1]
-    assert line(twin, "penalty").get_ydata()[-1] == solution.history[-1].penalty
+    panels = sof.plot_convergence(solution).figure.axes
+    assert [panel.get_ylabel() for panel in panels] == ["Objective", "Lifting gap", "Penalty"]
+    assert line(panels[2], "penalty").get_ydata()[-1] == solution.history[-1].penalty
 
 
 def test_pictures_that_cannot_be_drawn_say_why():
@@ -62,7 +63,7 @@ def test_pictures_that_cannot_be_drawn_say_why():
 
 def test_every_picture_on_the_command_line(tmp_path):
     flags = [word for flag in PICTURES for word in (flag, str(tmp_path / f"{flag}.png"))]
-    assert main(["design", "HE1", *flags]) == 0
+    assert main(["design", "1/(s+1)^3", "--structure", "pi", "--ms", "1.4", *flags]) == 0
     assert len(list(tmp_path.glob("*.png"))) == len(PICTURES)
 
 

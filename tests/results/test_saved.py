@@ -82,7 +82,7 @@ def test_verify_command_checks_from_scratch(tmp_path, capsys, change, words):
         ("{", "not valid JSON"),
         ("[" * 100_000, "not valid JSON"),
         ('{"A": [[1]]}', "not a saved design"),
-        ('{"format": "sofdesign-design", "version": 2}', "version 2.*upgrade"),
+        ('{"format": "sofdesign-design", "version": 3}', "version 3.*upgrade"),
         ('{"format": "sofdesign-design", "version": 1}', "damaged"),
     ],
     ids=range(5),

@@ -8,6 +8,7 @@ from qmi_examples import factored, known, planted, symmetric
 
 from sofdesign._base import Deadline
 from sofdesign.solver import solve
+from sofdesign.solver.conic import convex
 from sofdesign.solver.conic.clarabel_bridge import Clarabel
 from sofdesign.solver.conic.cones import Lorentz, Orthant
 from sofdesign.solver.conic.convex import solve_convex
@@ -28,7 +29,7 @@ def test_schur_block_matches_the_dense_formula(kind):
     W = frame.R @ frame.R.T
     np.testing.assert_allclose(W @ s @ W, z, atol=1e-10)  # the Nesterov-Todd point
     G = [cone.linear(e) for e in np.eye(len(cone.columns))]
-    np.testing.assert_allclose(frame.schur(), [[np.trace(W @ a @ W @ b) for b in G] for a in G], atol=1e-10)
+    np.testing.assert_allclose(frame.schur(cone), [[np.trace(W @ a @ W @ b) for b in G] for a in G], atol=1e-10)
     np.testing.assert_allclose(cone.adjoint(z), [np.vdot(a, z) for a in G], atol=1e-10)
 
 
@@ -36,19 +37,21 @@ def test_schur_block_matches_the_dense_formula(kind):
 def test_vector_cones_scale_both_points_to_the_centre(kind):
     G = np.array([[1.0, 2, 0], [0, 3, 0], [-1, 1, 1]])
     s, z = np.array([3, 1, 2.0]), np.array([2, 0.5, 0.1])
-    frame = kind(np.ones(3), G).frame(s, z)
+    cone = kind(np.ones(3), G)
+    frame = cone.frame(s, z)
     np.testing.assert_allclose(frame.to_dual(frame.to_frame(s)), z)
-    np.testing.assert_allclose(frame.schur(), [frame.to_dual(frame.to_frame(g)) @ G for g in G.T])
+    np.testing.assert_allclose(frame.schur(cone), [frame.to_dual(frame.to_frame(g)) @ G for g in G.T])
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_newton_solver_matches_clarabel(seed):
+def test_newton_solver_matches_clarabel(seed, monkeypatch):
     problem = planted(seed)[0] if seed % 2 else factored(seed)
     ones = np.ones(len(problem.q))
     relaxation = relax(problem, ones, problem.upper, secants=True)
     program = relaxation.program
-    ours, warm = solve_convex(program, relaxation.point(0 * ones, 0.1), Deadline(60))
-    assert ours.verdict == "optimal" and warm is not None  # Clarabel did not take over
+    monkeypatch.setattr(convex, "Clarabel", None)  # it must not take over
+    ours = solve_convex(program, relaxation.point(0 * ones, 0.1), Deadline(60))
+    assert ours.verdict == "optimal"
     oracle = Clarabel(program).solve(program.cost, Deadline(60))
     assert program.cost @ ours.v == pytest.approx(program.cost @ oracle.v, abs=1e-5)
 

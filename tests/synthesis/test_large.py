@@ -80,8 +80,8 @@ def test_an_unconnected_unstable_mode_is_proved_fatal():
 
 def test_requests_too_large_for_their_method_are_refused():
     plant = rod()
-    with pytest.raises(sof.TooLargeError, match=r"600 states.*use stabilize"):
-        sof.minimize_hinf(plant._replace(B1=plant.B, C1=plant.C))
+    with pytest.raises(sof.TooLargeError, match=r"limited to 16 signals.*pick fewer"):
+        sof.minimize_hinf(plant._replace(B1=np.eye(plant.nx, 20), C1=plant.C))
     with pytest.raises(sof.TooLargeError, match="LQ is limited to 600"):
         sof.minimize_h2(plant, Q=1)
 

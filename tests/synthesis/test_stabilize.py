@@ -181,8 +181,6 @@ def test_one_solve_of_a_formulation_stabilises_he1(formulation, gain_bound):
     assert is_stable(HE1, posed.gain(solution.x))
 
 
-def test_the_solvers_lifting_method_never_hands_over(monkeypatch):
-    problem = sof.formulate(HE1, "lyapunov", gain_bound=50).problem
-    assert solve(problem, method="auto").method == "lifting+barrier"
-    monkeypatch.delattr("sofdesign.solver.lifting.tuned.barrier_path")
-    assert solve(problem, time_limit=0.5).method == "lifting"
+def test_the_solvers_auto_method_is_lifting():
+    solution = solve(sof.formulate(HE1, "lyapunov", gain_bound=50).problem, method="auto")
+    assert solution.success and solution.method == "lifting"

@@ -16,7 +16,7 @@ import numpy as np
 import scipy
 
 from ..limits import Allowance, require_depth, require_sparse_shape
-from ..variables import Unusable, Variables, spelling
+from ..variables import Unusable, Variables
 
 _HEADER_BYTES, _TAG_BYTES = 128, 8
 _PEEK_BYTES = 1024  # hold a variable's class, shape and name, which has at most 63 characters
@@ -31,9 +31,9 @@ _DAMAGED = "it is a damaged or incomplete .mat file"
 _Element = tuple[int, memoryview]
 
 
-def read_mat5(path: Path) -> Variables:
+def read_mat5(path: Path, allowance: Allowance) -> Variables:
     data = memoryview(path.read_bytes())
-    reader = _Reader("<" if data[_HEADER_BYTES - 2] == ord("I") else ">")
+    reader = _Reader("<" if data[_HEADER_BYTES - 2] == ord("I") else ">", allowance)
     try:
         return reader.variables(data[_HEADER_BYTES:])
     except (struct.error, zlib.error, StopIteration, LookupError) as error:
@@ -63,8 +63,8 @@ def sparse_from_columns(shape: tuple[int, ...], values: Any, rows: Any, starts: 
 
 
 class _Reader:
-    def __init__(self, order: str) -> None:
-        self.order, self.allowance = order, Allowance()
+    def __init__(self, order: str, allowance: Allowance) -> None:
+        self.order, self.allowance = order, allowance
 
     def variables(self, data: memoryview) -> Variables:
         variables: Variables = {}
@@ -95,7 +95,7 @@ class _Reader:
         head = memoryview(zlib.decompressobj().decompress(packed, _PEEK_BYTES))
         _, size = struct.unpack_from(self.order + "II", head)
         flags, shape, name = self._header(self._elements(head[_TAG_BYTES:]))
-        if flags & 0xFF not in (_STRUCT, _OBJECT, _OPAQUE) and not spelling(name):
+        if flags & 0xFF not in (_STRUCT, _OBJECT, _OPAQUE) and not self.allowance.wants(name):
             self.allowance.variable()
             return name, None
         self.allowance.inflate(size)
@@ -126,7 +126,7 @@ class _Reader:
             return name, Unusable(_name(next(parts)[1]))
         if kind == _STRUCT and math.prod(shape) == 1:
             return name, self._struct(parts, depth)
-        if not spelling(name):
+        if not self.allowance.wants(name):
             return name, None
         if kind == _SPARSE:
             rows, starts = self._numbers(next(parts)), self._numbers(next(parts))

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from ..limits import Allowance, require_depth
-from ..variables import Unusable, Variables, spelling
+from ..variables import Unusable, Variables
 from .mat5 import sparse_from_columns
 
 _NUMERIC = {"double", "single", "logical", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
 _BUILT_IN_FILTERS = {1, 2, 3}  # deflate, shuffle and checksum; any other would load a plug-in
 
 
-def read_mat73(path: Path) -> Variables:
+def read_mat73(path: Path, allowance: Allowance) -> Variables:
     try:
         import h5py
     except ImportError:
@@ -23,7 +23,7 @@ def read_mat73(path: Path) -> Variables:
         ) from None
     try:
         with h5py.File(path, "r") as file:
-            return _struct(file, Allowance(), 0)
+            return _struct(file, allowance, 0)
     except ValueError:
         raise
     except Exception as error:  # h5py raises many kinds on damaged bytes
@@ -55,7 +55,7 @@ def _value(name: str, node: Any, allowance: Allowance, depth: int) -> Any:
         return _struct(node, allowance, depth + 1)
     if kind not in _NUMERIC:
         return Unusable(kind)
-    if not spelling(name) or node.attrs.get("MATLAB_empty", 0):
+    if not allowance.wants(name) or node.attrs.get("MATLAB_empty", 0):
         return None
     if "MATLAB_sparse" not in node.attrs:
         array = _array(name, node, allowance).T  # MATLAB stores by columns

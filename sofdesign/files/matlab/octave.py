@@ -66,8 +66,7 @@ def is_octave(text: str) -> bool:
     return bool(start and not re.search(r"^[ \t]*[\w.]++[ \t]*=[ \t]*\[", text, re.MULTILINE))
 
 
-def read_octave(text: str) -> Variables:
-    allowance = Allowance()
+def read_octave(text: str, allowance: Allowance) -> Variables:
     pending = _blocks(text, allowance)[::-1]
     variables: Variables = {}
     while pending:
@@ -97,7 +96,7 @@ def _value(pending: list[_Block], allowance: Allowance, depth: int) -> Any:
     require_depth(depth)
     block = pending.pop()
     if block.kind not in _CONTAINERS and not (block.kind == "function handle" and "length" in block.keywords):
-        return _matrix(block, allowance) if spelling(block.name) else Unusable(block.kind)
+        return _matrix(block, allowance) if allowance.wants(block.name) else Unusable(block.kind)
     members: Variables = {}
     for _ in range(math.prod(block.shape()) if block.kind == "cell" else block.count("length")):
         if not pending:

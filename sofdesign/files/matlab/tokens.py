@@ -6,14 +6,16 @@ from typing import NamedTuple
 
 _TOKEN = re.compile(
     r"""(?P<space>[ \t]+)
-    | (?P<number>(?:\d+(?:\.(?![*/^']|\.\.)\d*)?|\.\d+)(?:[eEdD][-+]?\d+)?)
+    | (?P<number>(?:\d+(?:\.(?![*/\\^']|\.\.)\d*)?|\.\d+)(?:[eEdD][-+]?\d+)?)
     | (?P<continuation>\.\.\..*)
     | (?P<comment>[%\#].*)
     | (?P<name>[^\W\d]\w*(?:\.[^\W\d]\w*)*)
-    | (?P<string>(?<![\w)\]'.])'(?:[^']|'')*+'|"[^"]*+")
-    | (?P<symbol>\.[*/^']|.)""",
+    | (?P<string>(?<![\w)\]}'.])'(?:[^']|'')*+'|"(?:[^"]|"")*+")
+    | (?P<symbol>\.[*/\\^']|[=~!<>+*/^-]=|\+\+(?![\d.(])|--(?![\d.(])|.)""",
     re.VERBOSE,
 )
+
+MOST_SUBSCRIPT_TOKENS = 1000
 
 
 class Token(NamedTuple):
@@ -21,13 +23,14 @@ class Token(NamedTuple):
     text: str
     line: int
     spaced: bool  # whether space comes before it, which separates entries inside brackets
+    column: int = 0
 
 
 class Tokens:
     """A stream with two tokens in view, as telling [1 -2] from [1 - 2] needs."""
 
-    def __init__(self, text: str) -> None:
-        self._stream = _tokens(text)
+    def __init__(self, lines: list[str], start: Token | None = None) -> None:
+        self._lines, self._stream = lines, _tokens(lines, *((start.line, start.column) if start else (1, 0)))
         self.next, self.after = next(self._stream), next(self._stream)
         self.line = self.next.line
 
@@ -39,6 +42,16 @@ class Tokens:
     def skip(self, *texts: str) -> bool:
         return self.next.text in texts and bool(self.take())
 
+    def has_comma(self) -> bool:
+        """Say whether the round bracket that comes next holds a comma of its own."""
+        ahead, depth = Tokens(self._lines, self.next), 0
+        for _ in range(MOST_SUBSCRIPT_TOKENS):
+            text = ahead.take().text
+            depth += (text in ("(", "[")) - (text in (")", "]"))
+            if not depth or (depth == 1 and text == ","):
+                return bool(depth)
+        raise ValueError("a subscript is too long")
+
     def expect(self, text: str) -> None:
         if not self.skip(text):
             raise self.unexpected(repr(text))
@@ -49,20 +62,21 @@ class Tokens:
         return ValueError(f"expected {wanted}, but found {found}")
 
 
-def _tokens(text: str) -> Iterator[Token]:
+def _tokens(lines: list[str], first: int, column: int) -> Iterator[Token]:
     open_comments, number = 0, 0
-    for number, line in enumerate(text.rstrip().split("\n"), 1):
-        bare = line.strip()
+    for number in range(first, len(lines) + 1):
+        line, start = lines[number - 1], column * (number == first)
+        bare = "" if start else line.strip()
         if open_comments or bare in ("%{", "#{"):
             open_comments += (bare in ("%{", "#{")) - (bare in ("%}", "#}"))
             continue
         if bare.startswith(("%", "#")):
             continue
         kind, spaced = "", True
-        for match in _TOKEN.finditer(line):
+        for match in _TOKEN.finditer(line, start):
             kind = str(match.lastgroup)
             if kind not in ("space", "comment", "continuation"):
-                yield Token(kind, match[0], number, spaced)
+                yield Token(kind, match[0], number, spaced, match.start())
             spaced = kind == "space"
         if kind != "continuation":
             yield Token("symbol", "\n", number, spaced)

@@ -2,15 +2,28 @@
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._base import Array, real_array, whole_number
-from ..plant import Plant
+from ..plant import Plant, require_sampled_alike
 from ..rational import Rounded
 from ..realisation import state_space
 from .controller import Structure
 from .pattern import Pattern, shaped
 from .pid import PID
+
+
+def from_word(word: str, plant: Plant, order: object) -> Array | PID:
+    """Return the structure that a word stands for."""
+    pids = {"pid": PID(), "pi": PID(Kd=0), "pd": PID(Ki=0)}
+    if (name := word.strip().lower()) in pids:
+        return pids[name]
+    if name != "diagonal":
+        raise ValueError(f'structure must be "diagonal", "pid", "pi", "pd", or the entries of K, not {word!r}')
+    if order or plant.nu != plant.ny:
+        raise ValueError('the structure "diagonal" needs a square static gain; give the pattern as rows instead')
+    return np.where(np.eye(plant.nu), np.nan, 0.0)
 
 
 def as_structure(order: object, structure: ArrayLike | Structure | None) -> Structure:
@@ -29,11 +42,11 @@ def as_gain(name: str, given: Any, plant: Plant) -> tuple[Array, Rounded | None]
     if isinstance(given, PID):
         given, mark = given._gain(name, plant)
     elif hasattr(given, "input_labels"):
-        dt = given.dt
-        if dt is not None and (bool(dt) != bool(plant.dt) or (dt is not True and plant.dt not in (True, dt))):
-            raise ValueError(f"{name} has sample time dt={dt}, but the plant has dt={plant.dt}; sample them alike")
+        require_sampled_alike(name, given.dt, plant.dt)
         given, order, mark = state_space(given)
         shaped(name, given[order:, order:], (plant.nu, plant.ny))
+    elif isinstance(given, dict):
+        raise TypeError(f"{name} gives values by name, which needs a Tunable structure; give a gain or a controller")
     gain = real_array(name, given)
     order = max(len(gain) - plant.nu, 0) if gain.ndim == 2 else 0
     order = order if gain.shape[-1:] == (plant.ny + order,) else 0

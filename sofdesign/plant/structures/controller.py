@@ -20,6 +20,10 @@ from ..scaling import Units
 
 # A linear condition on the gain is met, or dependent on the others, at this share of its terms.
 LINEAR_TOLERANCE = 1e-10
+# Two controllers are the same if they agree to this share, at their poles' speeds and that factor beyond.
+SAME_CONTROLLER, BEYOND_POLES = 1e-6, 1e3
+# The range, as powers of ten, of a random start's size in natural units.
+SIZES = (-2.0, 2.0)
 
 
 def entry_sizes(units: Units, order: int) -> Array:
@@ -30,6 +34,16 @@ def transfer(K: Array, order: int, points: Array) -> Array:
     """Return the response of ``[[Ac, Bc], [Cc, Dc]]`` at these points."""
     k, pencils = order, points[:, None, None] * np.eye(order) - K[:order, :order]
     return cast(Array, K[k:, k:] + K[k:, :k] @ np.linalg.solve(pencils, K[None, :k, k:]))
+
+
+def alike(one: Array, other: Array, controls: int) -> bool:
+    """Say whether two gains make the same controller, whatever their states."""
+    poles = np.concatenate([np.linalg.eigvals(K[: len(K) - controls, : len(K) - controls]) for K in (one, other)])
+    speeds = np.abs(poles[poles != 0]) if poles.any() else np.ones(1)
+    points = np.r_[speeds, speeds.min() / BEYOND_POLES, speeds.max() * BEYOND_POLES] * np.exp(1.2j)
+    first, second = (transfer(K, len(K) - controls, points) for K in (one, other))
+    sizes = np.abs(first) + SAME_CONTROLLER * np.abs(first).max(axis=(1, 2), keepdims=True)
+    return bool((np.abs(first - second) <= SAME_CONTROLLER * sizes).all())
 
 
 class Caveat(NamedTuple):
@@ -53,7 +67,7 @@ class Structure(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Controller:
-    """The gains ``K = offset + sum_i p[i] directions[i]``, for the user's free parameters p with |p| <= limit.
+    """The gains ``K = offset + sum_i p[i] directions[i]``, for the user's free parameters with low <= p <= high.
 
     The search runs on theta, with ``p = origin + span @ theta``. Each theta is one p in its natural unit, and
     any other p follows from a linear condition. Here each p is an entry of K; other structures subclass this.
@@ -62,7 +76,8 @@ class Controller:
     order: int
     offset: Array
     directions: Array
-    limit: Array
+    low: Array
+    high: Array
     origin: Array
     span: Array
     independent: Array
@@ -71,12 +86,30 @@ class Controller:
     shift: Array | None = None  # if set, the search closes a loop without this D, and `gain` puts it back
 
     has_free_states: ClassVar[bool] = True  # the controller's states may be cut off from its signals
+    drawn_only: ClassVar[bool] = False  # only its own ranges suggest starts
 
     @classmethod
     def of(cls, order: int, offset: Array, directions: Array, limit: Array, sizes: Array, **fields: Any) -> Self:
         """Return the map on which no linear condition has been put. `sizes` holds each p's natural unit."""
         count = len(sizes)
-        return cls(order, offset, directions, limit, np.zeros(count), np.diag(sizes), np.arange(count), **fields)
+        return cls(
+            order, offset, directions, -limit, limit, np.zeros(count), np.diag(sizes), np.arange(count), **fields
+        )
+
+    @property
+    def limit(self) -> Array:
+        """The limit on |p|."""
+        return np.maximum(-self.low, self.high)
+
+    @property
+    def affine(self) -> bool:
+        """If not, `directions` and `basis` hold only at one point, and nothing may be proved from them."""
+        return True
+
+    @property
+    def bent(self) -> bool:
+        """Whether K is not affine in some parameter even alone, as in a filter's frequency."""
+        return False
 
     def sizes(self, units: Units, dt: float) -> Array:
         """Return each p's natural unit."""
@@ -116,10 +149,40 @@ class Controller:
         """The change in K for each entry of theta."""
         return np.tensordot(self.span.T, self.directions, 1)
 
+    def slopes(self, theta: Array) -> Array:
+        """Return `basis` at theta."""
+        return self.basis
+
     @cached_property
-    def bound(self) -> Array:
-        """The limit on |theta|."""
-        return self.limit[self.independent] / self.span[self.independent, np.arange(self.size)]
+    def box(self) -> Array:
+        """The least and the greatest theta; 0 lies between them."""
+        return self._theta(np.array([self.low, self.high]))
+
+    def _theta(self, p: Array) -> Array:
+        chosen = self.independent
+        return cast(Array, (p - self.origin)[..., chosen] / self.span[chosen, np.arange(self.size)])
+
+    def clipped(self, theta: Array) -> Array:
+        return np.clip(theta, *self.box)
+
+    def inside(self, theta: Array, rng: np.random.Generator) -> Array:
+        """Mirror each entry that is outside its range, or draw it anew if that does not help."""
+        low, high = self.box
+        theta = np.where((theta > low) & (theta < high), theta, -theta)
+        ends = np.where(np.isfinite(self.box), self.box, [-np.abs(theta), np.abs(theta)])
+        return np.where((theta > low) & (theta < high), theta, rng.uniform(*ends))
+
+    def arbitrary(self, rng: np.random.Generator) -> Array:
+        """Return moderate parameters, none of them special."""
+        return self.inside(rng.uniform(0.3, 1, self.size) * rng.choice([-1, 1], self.size), rng)
+
+    def drawn(self, rng: np.random.Generator) -> Array:
+        """Return a random start."""
+        return self.inside(rng.standard_normal(self.size) * 10 ** rng.uniform(*SIZES), rng)
+
+    def disturbed(self, theta: Array, factors: Array) -> Array:
+        """Multiply the user's parameters by these factors."""
+        return self.theta_of(self.coordinates(self.gain(theta)) * factors)
 
     @property
     def size(self) -> int:
@@ -128,11 +191,14 @@ class Controller:
     def parameters(self, theta: Array) -> Array:
         p: Array = self.origin + self.span @ theta
         chosen = self.independent
-        p[chosen] = np.clip(p[chosen], -self.limit[chosen], self.limit[chosen])  # undo rounding at a bound
+        p[chosen] = np.clip(p[chosen], self.low[chosen], self.high[chosen])  # undo rounding at a bound
         return p
 
     def within_limits(self, theta: Array) -> bool:
-        return bool((np.abs(self.parameters(theta)) <= self.limit).all())
+        return self._allowed(self.parameters(theta))
+
+    def _allowed(self, p: Array) -> bool:
+        return bool(((self.low <= p) & (p <= self.high)).all())
 
     def admits(self, K: Array, tuned: Structure | None) -> bool:
         """Say whether K, which `tuned` describes, has this structure and is within the limits."""
@@ -141,7 +207,7 @@ class Controller:
 
     def _fits(self, given: Array, pattern: Array) -> bool:
         free = np.isnan(pattern)
-        return bool((given == pattern)[~free].all() and (np.abs(given[free]) <= self.limit).all())
+        return bool((given == pattern)[~free].all()) and self._allowed(given[free])
 
     def cut_off(self, theta: Array) -> bool:
         """Say whether some state is not driven, or not read. No first-order step then connects it."""
@@ -177,8 +243,15 @@ class Controller:
         return self.theta(self.offset + np.tensordot(p, self.directions, 1))
 
     def nearest(self, p: Array) -> Array:
-        theta: Array = p[self.independent] / self.span[self.independent, np.arange(self.size)]
-        return np.clip(theta, -self.bound, self.bound)
+        return self.clipped(self._theta(p))
+
+    def final_gain(self, theta: Array) -> Array:
+        """Return `gain` from the user's own definition of the structure, if the search used a copy of that."""
+        return self.gain(theta)
+
+    def named(self, theta: Array) -> dict[str, float] | None:
+        """Return the values of the user's named parameters, if there are any."""
+        return None
 
     def tuned(self, theta: Array) -> Structure | None:
         """Return the structure with its parameters filled in, if K alone does not show them."""

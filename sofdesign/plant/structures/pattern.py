@@ -12,6 +12,10 @@ from .controller import Controller, Structure, entry_sizes
 
 # The order is raised in at most this many steps.
 MOST_LOWER_ORDERS = 6
+NO_RANGE = (
+    "it limits the absolute value of each entry of K, and is no range (low, high); "
+    "for a range, use Tunable, or PID(nonnegative=True)"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +67,9 @@ def limited(pattern: Array, gain_bound: ArrayLike | None) -> tuple[Array, Array]
     """Return the pattern, with entries bounded by 0 fixed, and the bound on each entry."""
     limit = real_array("gain_bound", np.inf if gain_bound is None else gain_bound, allow_inf=True)
     if (limit < 0).any() or not limit.any():
-        raise ValueError("gain_bound must be positive: it limits the absolute value of each entry of K")
+        raise ValueError(f"gain_bound must be positive: {NO_RANGE}")
+    if limit.shape == (2,) and math.prod(pattern.shape[-2:]) != 2:
+        raise ValueError(f"gain_bound must be a number or have the shape of K, {pattern.shape[-2:]}: {NO_RANGE}")
     if limit.ndim and limit.shape != pattern.shape:
         limit = shaped("gain_bound", limit, pattern.shape[-2:])
     limit = np.broadcast_to(limit, pattern.shape)

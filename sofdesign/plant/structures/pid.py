@@ -4,17 +4,19 @@ import itertools
 import math
 import numbers
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import cast
+from dataclasses import dataclass, field, replace
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._base import Array
 from ..plant import Plant
-from ..rational import Rounded, rational, rationals, rounded
+from ..rational import Rounded, entries, matrix, rational, rationals, rounded
 from ..scaling import Units
 from .controller import Caveat, Controller, Structure, entry_sizes, transfer
+from .curves import Formula, typical
+from .named import NamedMap
 from .pattern import as_pattern, limited
 
 # The default derivative filter is this many times faster than the speed at which the loop must act.
@@ -25,26 +27,42 @@ FILTER_SPEED = 100.0
 class PID(Structure):
     """The structure ``u = (Kp + Ki / s + Kd s / (Tf s + 1)) y``, with matrix gains for a MIMO plant.
 
-    The law is u = +K y, so negative feedback has negative gains. In discrete time 1 / s is ``dt / (z - 1)``,
-    and the s of the derivative term is ``(z - 1) / (z dt)``.
+    The law is u = +K y, so negative feedback has negative gains; but on a `Process` y is the error, and the gains
+    have the textbook sign. In discrete time 1 / s is ``dt / (z - 1)``, and the s of the derivative term is
+    ``(z - 1) / (z dt)``.
 
     Parameters
     ----------
-    Tf : float, optional
+    Tf : float or (low, high), optional
         The derivative filter's time constant. By default it is a hundredth of the time scale of the loop,
-        or slower if the region limits the frequency.
+        or slower if the region limits the frequency. Given a range, it is tuned too.
     Kp, Ki, Kd : number or (nu, ny) array, optional
         NaN marks a free entry and a number a fixed one; by default all are free. ``PID(Kd=0)`` is a PI controller.
+    nonnegative : bool
+        No free gain may be negative.
     """
 
-    Tf: float | None = None
+    Tf: float | tuple[float, float] | None = None
     Kp: ArrayLike = math.nan
     Ki: ArrayLike = math.nan
     Kd: ArrayLike = math.nan
+    nonnegative: bool = field(default=False, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
-        if self.Tf is not None and not (isinstance(self.Tf, numbers.Real) and 0 < self.Tf < math.inf):
-            raise ValueError(f"Tf must be a positive time constant, not {self.Tf!r}")
+        times = tuple(self.Tf) if isinstance(self.Tf, tuple | list) else (1.0 if self.Tf is None else self.Tf,)
+        positive = all(isinstance(time, numbers.Real) and 0 < float(time) < math.inf for time in times)
+        if positive and len(times) == 2 and times[0] < times[1]:
+            object.__setattr__(self, "Tf", times)
+        elif not positive or isinstance(self.Tf, tuple | list):
+            raise ValueError(f"Tf must be a positive time constant, or a range (low, high) of them, not {self.Tf!r}")
+
+    def _gains(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("Tf", "Kp", "Ki", "Kd")}
+
+    def _with_filter(self, found: "PID") -> "PID":
+        """Fix the filter time, if it was left open, at the allowed one nearest to that of a design."""
+        times = (0, math.inf) if self.Tf is None else np.broadcast_to(self.Tf, 2)
+        return replace(self, Tf=float(np.clip(np.min(found.Tf or 1.0), *times)))
 
     def _stacked(self) -> Array:
         return np.array([self.Kp, self.Ki, self.Kd], dtype=float)
@@ -57,20 +75,20 @@ class PID(Structure):
     def _gain(self, name: str, plant: Plant) -> tuple[Array, Rounded | None]:
         """Return K for a PID with all its gains."""
         gains = self._matrices((plant.nu, plant.ny))
-        if np.isnan(gains).any() or (self.Tf is None and gains[2].any()):
+        if np.isnan(gains).any() or (not isinstance(self.Tf, numbers.Real) and gains[2].any()):
             raise ValueError(f"{name} as a PID needs Kp, Ki and Kd, and Tf unless Kd is 0")
         return rounded(self._exact(plant))
 
     def _exact(self, plant: Plant) -> Array:
-        gains, units = (
-            self._matrices((plant.nu, plant.ny)),
-            Units(np.ones(0), np.ones(plant.nu), np.ones(plant.ny), 1.0),
-        )
-        return _realisation(rationals(gains), gains != 0, self.Tf or 1.0, plant.dt, units)
+        return self._realised(Units(np.ones(0), np.ones(plant.nu), np.ones(plant.ny), 1.0), plant.dt)
+
+    def _realised(self, units: Units, dt: float) -> Array:
+        gains = self._matrices((len(units.controls), len(units.measurements)))
+        return _realisation(rationals(gains), gains != 0, cast(float, self.Tf) if gains[2].any() else 1.0, dt, units)
 
     def _controller(self, units: Units, dt: float, gain_bound: ArrayLike | None, fastest: float) -> Controller:
         sizes = _sizes(units, dt)
-        Tf = 1 / min(FILTER_SPEED * units.rate / (dt or 1), fastest / 2) if self.Tf is None else float(self.Tf)
+        Tf = float(np.min(self.Tf or 1 / min(FILTER_SPEED * units.rate / (dt or 1), fastest / 2)))
         pattern, limit = limited(self._matrices(sizes.shape[1:]), gain_bound)
         free = np.isnan(pattern)
         cases = [
@@ -80,8 +98,13 @@ class PID(Structure):
         ]
         offset, zero, *each = (_realisation(rationals(gains), pattern != 0, Tf, dt, units) for gains in cases)
         directions, order = np.array(each) - zero, len(zero) - len(units.controls)
-        own = {"pid": PID(Tf, *pattern), "default_filter": self.Tf is None, "unrounded": (offset, directions)}
-        return _PIDMap.of(order, offset.astype(float), directions.astype(float), limit[free], sizes[free], **own)
+        pid = PID(Tf, *pattern, nonnegative=self.nonnegative)
+        own = {"pid": pid, "default_filter": self.Tf is None, "unrounded": (offset, directions)}
+        fixed = _PIDMap.of(order, offset.astype(float), directions.astype(float), limit[free], sizes[free], **own)
+        fixed = replace(fixed, low=np.zeros(fixed.size)) if self.nonnegative else fixed
+        return (
+            _FilterMap.around(fixed, self.Tf, units, dt) if isinstance(self.Tf, tuple) and pattern[2].any() else fixed
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -108,7 +131,7 @@ class _PIDMap(Controller):
         """Return the PIDs without the terms that can vanish, which have fewer states."""
         terms = [name for name in ("Kd", "Ki") if _can_vanish(getattr(self.pid, name))]
         dropped = [chosen for count in (2, 1) for chosen in itertools.combinations(terms, count)]
-        return [replace(self.pid, **dict.fromkeys(chosen, 0.0)) for chosen in dropped]
+        return [replace(self.pid, **cast(Any, dict.fromkeys(chosen, 0.0))) for chosen in dropped]
 
     def caveat(self, allowed: Callable[[Array], bool]) -> Caveat | None:
         """A term that loses rank has fewer states, which matters unless their poles are allowed. And Tf may be ours."""
@@ -152,6 +175,61 @@ class _PIDMap(Controller):
         return self.nearest(np.nan_to_num(tuned._matrices(free.shape[1:])[free]))
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _FilterMap(NamedMap):
+    """A PID whose filter is tuned too. Its last parameter is Tf + dt, in whose powers K is a short formula."""
+
+    fixed: _PIDMap
+    times: tuple[float, float]
+
+    richer = _PIDMap.richer
+
+    @classmethod
+    def around(cls, fixed: _PIDMap, times: tuple[float, float], units: Units, dt: float) -> Controller:
+        pattern, count = fixed.pid._stacked(), fixed.size
+        free, spans = np.isnan(pattern), rationals([1, 2, 4]) * rational(times[1] + dt)
+        cases = [
+            np.nan_to_num(pattern),
+            np.zeros(free.shape),
+            *np.eye(free.size)[free.ravel()].reshape(-1, *free.shape),
+        ]
+        offset, zero, *each = (
+            np.array([_realisation(rationals(gains), pattern != 0, span - rational(dt), dt, units) for span in spans])
+            for gains in cases
+        )
+        solve = entries(matrix(np.array([[span**-power for power in range(3)] for span in spans])).inv())
+        coefficients = np.concatenate([np.tensordot(solve, K, 1) for K in (offset, *(K - zero for K in each))])
+        powers = np.c_[np.repeat(np.eye(count + 1, count, -1), 3, axis=0), np.tile([0, -1, -2], count + 1)]
+        ends = np.c_[[fixed.low, fixed.high], np.add(times, dt)]
+        return cls.on(
+            Formula(powers, coefficients.astype(float)),
+            [*fixed.names, "Tf"],
+            ends,
+            typical(*ends),
+            units,
+            dt,
+            fixed=fixed,
+            times=times,
+        )
+
+    def simpler(self) -> list[Structure]:
+        return [replace(pid, Tf=self.times) for pid in cast(list[PID], self.fixed.simpler())]
+
+    def require_stable_states(self) -> None:
+        self.fixed.require_stable_states()
+
+    def tuned(self, theta: Array) -> PID:
+        gains, values = self.fixed.pid._stacked(), self.values(theta)
+        gains[np.isnan(gains)] = values[:-1]
+        return PID(float(np.clip(values[-1] - self.dt, *self.times)), *gains)
+
+    def theta_for(self, tuned: object) -> Array | None:
+        if not isinstance(tuned, PID):
+            return None
+        time = np.exp(np.log(self.ends[:, -1]).mean()) if tuned.Tf is None else np.mean(tuned.Tf) + self.dt
+        return self.theta_at(np.r_[self.fixed.parameters(cast(Array, self.fixed.theta_for(tuned))), time])
+
+
 def _sizes(units: Units, dt: float) -> Array:
     rate = units.rate / (dt or 1)
     return cast(Array, entry_sizes(units, 0) * np.array([1, rate, 1 / rate])[:, None, None])
@@ -173,8 +251,8 @@ def _realisation(gains: Array, used: Array, filter_time: float, sample_time: flo
     integral = Ki, used[1], int(bool(dt)), dt or 1, rate
     derivative = -Kd / (Tf + dt), used[2], *((Tf / (Tf + dt), dt / (Tf + dt)) if dt else (-1 / Tf, 1 / Tf)), 1
     poles, inputs, outputs = [], [], []
-    for gain, entries, pole, drive, speed in (integral, derivative):
-        rows, columns = entries.any(axis=1), entries.any(axis=0)
+    for gain, marks, pole, drive, speed in (integral, derivative):
+        rows, columns = marks.any(axis=1), marks.any(axis=0)
         if rows.sum() < columns.sum():
             inputs.append(gain[rows] * drive / controls[rows, None])
             outputs.append(np.diag(controls)[:, rows])

@@ -10,17 +10,21 @@ from ..scaling import Units
 
 # Modes whose vectors are nearer to dependent than this cancel each other, and are better left coupled.
 MODAL_CONDITION = 1e4
+# A pole this much slower than the loop is all but an integrator.
+AT_REST = 1e-2
 
 
-def in_modes(K: Array, units: Units) -> Array:
+def in_modes(K: Array, units: Units, rest: float) -> Array:
     """Return the same controller with a block for each pole, so that rounding an entry moves one pole by as little.
 
-    Each state is scaled to be as strongly driven as it is read, in these units.
+    Each state is scaled to be as strongly driven as it is read, in these units. Poles near `rest` come last, where a
+    goal that needs integrators has them.
     """
     k = len(K) - len(units.controls)
     A, (scale, _) = scipy.linalg.matrix_balance(K[:k, :k], permute=False, separate=True)
     poles, vectors = np.linalg.eig(A)
-    modal, basis = scipy.linalg.cdf2rdf(poles, vectors)
+    order = np.argsort(np.abs(poles - rest) < AT_REST * units.rate, kind="stable")
+    modal, basis = scipy.linalg.cdf2rdf(poles[order], vectors[:, order])
     if np.linalg.cond(vectors) > MODAL_CONDITION:
         modal, basis = scipy.linalg.schur(A)
     B, C = np.linalg.solve(basis, K[:k, k:] / scale[:, None]), K[k:, :k] * scale @ basis

@@ -4,9 +4,11 @@ import numpy as np
 
 from ..._base import Array, Deadline
 from ..conic.clarabel_bridge import Clarabel
-from ..lifting.penalty import Effort, PenaltyLoop
-from ..lifting.relaxation import relax
-from ..local import ASSUMED_RADII, solve
+from ..lifting.chart import Chart
+from ..lifting.damping import Damping
+from ..lifting.penalty import PenaltyLoop
+from ..lifting.tuned import WEAK
+from ..local import solve
 from ..problem import QMIProblem
 from ..solution import Iteration, Solution
 from .envelope import Envelope
@@ -14,7 +16,7 @@ from .envelope import Envelope
 # One local solve may take this share of the remaining time; the rest is kept for the bounds.
 LOCAL_SHARE = 0.3
 # A run inside one box is a gamble, so it is cut off where a run that converges would have ended.
-BOX_EFFORT = Effort(steps=80, takeovers=10)
+BOX_STEPS = 60
 # A run starts this share of the way from its point to the centre of the box, where the barrier is finite.
 INSET = 0.01
 
@@ -49,17 +51,16 @@ class Incumbent:
 
     def descend(self, x0: Array | None) -> Solution:
         """Run the lifting-penalty solver on the whole problem."""
-        solution = solve(self.problem, x0, "auto", time_limit=self.deadline.share(LOCAL_SHARE).seconds)
+        solution = solve(self.problem, x0, time_limit=self.deadline.share(LOCAL_SHARE).seconds)
         self.offer(solution.x)
         return solution
 
     def search_box(self, envelope: Envelope, x: Array, units: Array) -> None:
         """Run the lifting-penalty loop once from x, within an envelope's box."""
         boxed = self.problem._replace(lower=envelope.lower, upper=envelope.upper)
-        box = np.maximum(-boxed.lower, boxed.upper)
-        reach = np.where(np.isfinite(box), box, ASSUMED_RADII[0] * np.maximum(units, np.abs(x)))
-        loop = PenaltyLoop(relax(boxed, units, reach, secants=True), self.deadline.share(LOCAL_SHARE), BOX_EFFORT)
+        deadline, start = self.deadline.share(LOCAL_SHARE), x + INSET * (envelope.centre - x)
         try:
-            self.offer(loop.from_point(x + INSET * (envelope.centre - x)).x)
+            loop = PenaltyLoop(Chart(boxed, units), Damping.of(boxed, units, deadline), start, *WEAK)
+            self.offer(loop.run(deadline, lambda loop: len(loop.history) == BOX_STEPS).x)
         except np.linalg.LinAlgError:  # the start was on a cone's boundary; the next box gives another
             return

@@ -52,7 +52,7 @@ def _checked(relaxation: Relaxation, solver: Clarabel, deadline: Deadline) -> tu
     program = relaxation.program
     result = solver.solve(program.cost, deadline)
     if result.verdict == "breakdown":
-        result, _ = solve_convex(program, np.zeros(len(program.cost)), deadline)
+        result = solve_convex(program, np.zeros(len(program.cost)), deadline)
     if proves_infeasible(relaxation, result, deadline):
         return np.inf, result
     bound = lower_bound(relaxation, result, deadline)

@@ -7,9 +7,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..._base import Array, Deadline, one_blas_thread, real_number
-from ..lifting.relaxation import product_variables
 from ..problem import QMIProblem
-from ..products import has_products, product_graph, smallest_cover
+from ..products import has_products, product_graph, product_variables, smallest_cover
 from ..solution import Solution, SolverStatus
 from ..units import working_units
 from .envelope import Envelope

@@ -41,8 +41,10 @@ class Clarabel:
 
     def __init__(self, program: Program) -> None:
         self.program, size = program, len(program.cost)
-        orders = [cone.degree for cone in program.cones if isinstance(cone, MatrixCone)]
-        require_memory(sum(order**4 for order in orders), "this problem, for Clarabel,", 'use method="lifting"')
+        orders = [(cone.degree, cone.order) for cone in program.cones if isinstance(cone, MatrixCone)]
+        require_memory(
+            sum(degree * order**3 for degree, order in orders), "this problem, for Clarabel,", 'use method="lifting"'
+        )
         matrices, constants = [scipy.sparse.coo_array(program.E)], [program.f]
         for cone in program.cones:
             constant, matrix = cone.rows()
@@ -60,7 +62,7 @@ class Clarabel:
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.max_threads, settings.time_limit = False, 1, deadline.remaining
         settings.chordal_decomposition_enable = False  # its completed duals are too rough for certificates
-        cones = [clarabel.ZeroConeT(len(program.f)), *map(_cone, program.cones)]
+        cones = [clarabel.ZeroConeT(len(program.f)), *(each for cone in program.cones for each in _cones(cone))]
         P = scipy.sparse.csc_matrix((len(cost), len(cost)))
         verdict: Verdict = "breakdown"
         v, duals = np.zeros(len(cost)), np.zeros(len(self.b))
@@ -74,11 +76,15 @@ class Clarabel:
                 verdict = _VERDICTS.get(str(result.status), "breakdown")
                 v, duals = np.array(result.x), size * np.array(result.z)
         y, *parts = np.split(duals, self.edges)
-        z = [unpack(z) if isinstance(cone, MatrixCone) else z for cone, z in zip(program.cones, parts, strict=True)]
+        z = [_shaped(cone, part) for cone, part in zip(program.cones, parts, strict=True)]
         return ConicResult(verdict, v, z, -y)
 
 
-def _cone(cone: Cone) -> object:
+def _cones(cone: Cone) -> list[object]:
     if isinstance(cone, MatrixCone):
-        return clarabel.PSDTriangleConeT(cone.degree)
-    return (clarabel.SecondOrderConeT if isinstance(cone, Lorentz) else clarabel.NonnegativeConeT)(len(cone.constant))
+        return [clarabel.PSDTriangleConeT(cone.order)] * (cone.degree // cone.order)
+    return [(clarabel.SecondOrderConeT if isinstance(cone, Lorentz) else clarabel.NonnegativeConeT)(len(cone.constant))]
+
+
+def _shaped(cone: Cone, dual: Array) -> Array:
+    return unpack(dual.reshape(*cone.constant.shape[:-2], -1)) if isinstance(cone, MatrixCone) else dual

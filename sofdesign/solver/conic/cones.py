@@ -4,6 +4,7 @@ Each cone touches only the variables in its `columns`. A `Frame` is the scaling 
 (s, z): in it both become the same point, `centre`.
 """
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from itertools import pairwise
@@ -20,9 +21,14 @@ MOST_RUNS = 3
 class Frame(ABC):
     centre: Array
 
+    def schur(self, cone: "Cone") -> Array:
+        """Return the block of the Schur complement for this frame's cone, or for some of its columns."""
+        scaled = self.scaled(cone.matrix)
+        return cast(Array, scaled.T.dot(scaled))
+
     @abstractmethod
-    def schur(self) -> Array:
-        """Return this cone's block of the Schur complement."""
+    def scaled(self, matrix: Array) -> Array:
+        """Take the columns of a cone's `matrix` into the frame."""
 
     @abstractmethod
     def to_frame(self, ds: Array) -> Array:
@@ -37,14 +43,19 @@ class Frame(ABC):
         """Solve ``centre o d = target e - weight ds o dz`` for d, where o is the cone's product."""
 
     @abstractmethod
-    def spread(self, direction: Array) -> tuple[float, float]:
-        """Return the extreme eigenvalues of a scaled direction, relative to the centre."""
+    def ratios(self, direction: Array) -> Array:
+        """Return the eigenvalues of a scaled direction, relative to the centre."""
+
+    @abstractmethod
+    def raised(self, least: float) -> Array | None:
+        """Return z with each eigenvalue of its product with s raised to `least`; None if none is lower."""
 
 
 class Cone(ABC):
     degree: int
     constant: Array
     identity: Array
+    matrix: Array  # G, with a row for each entry of the cone
 
     def __init__(self, columns: Array) -> None:
         self.columns = columns
@@ -55,6 +66,23 @@ class Cone(ABC):
             self._runs = [(slice(a, b), slice(columns[a], columns[a] + b - a)) for a, b in pairwise(edges)]
         if len(self._runs) == 1:
             self.index = self._runs[0][1]
+
+    def entries(self, values: Array) -> Array:
+        """Return a value of the cone, or several along a first axis, in the order of the rows of `matrix`."""
+        return values
+
+    def restricted(self, kept: Array) -> "Cone":
+        """Return the cone with only the variables that are marked `kept`, numbered among themselves."""
+        part, own = copy.copy(self), np.flatnonzero(kept[self.columns])
+        contiguous = len(own) and own[-1] - own[0] == len(own) - 1
+        part.matrix = self.matrix[:, own[0] : own[-1] + 1] if contiguous else self.matrix.take(own, axis=1)
+        Cone.__init__(part, np.cumsum(kept)[self.columns[own]] - 1)
+        return part
+
+    def append(self, column: int, coefficient: Array) -> None:
+        """Let one more variable, after all the others, enter the constraint."""
+        self.matrix = np.c_[self.matrix, self.entries(coefficient)]
+        Cone.__init__(self, np.r_[self.columns, column])
 
     def accumulate(self, H: Array, block: Array) -> None:
         """Add a matrix over this cone's columns to one over all variables."""
@@ -92,17 +120,26 @@ class Cone(ABC):
         """Return the scaling at an interior pair; raise LinAlgError at any other."""
 
 
+def adjoint(cones: list[Cone], z: list[Array], size: int) -> Array:
+    """Return the sum of G' z over the cones."""
+    total = np.zeros(size)
+    for cone, dual in zip(cones, z, strict=True):
+        total[cone.index] += cone.adjoint(dual)
+    return total
+
+
 class _VectorCone(Cone):
-    def __init__(self, constant: Array, matrix: Array) -> None:
+    def __init__(self, constant: Array, matrix: Array, kept: Array | None = None) -> None:
         used = np.flatnonzero(matrix.any(axis=0))
+        used = used if kept is None else np.union1d(used, kept)
         super().__init__(np.arange(used[0], used[-1] + 1) if len(used) else used)
         self.constant, self.matrix = constant, np.ascontiguousarray(matrix[:, self.index])
 
     def linear(self, v: Array) -> Array:
-        return cast(Array, self.matrix @ v[self.index])
+        return self.matrix @ v[self.index]
 
     def adjoint(self, z: Array) -> Array:
-        return cast(Array, z @ self.matrix)
+        return z @ self.matrix
 
     def rows(self) -> tuple[Array, Array]:
         return self.constant, self.matrix
@@ -111,13 +148,9 @@ class _VectorCone(Cone):
 class Orthant(_VectorCone):
     """``constant + matrix @ v >= 0``."""
 
-    def __init__(self, constant: Array, matrix: Array) -> None:
-        super().__init__(constant, matrix)
+    def __init__(self, constant: Array, matrix: Array, kept: Array | None = None) -> None:
+        super().__init__(constant, matrix, kept)
         self.degree, self.identity = len(constant), np.ones(len(constant))
-        counts = np.count_nonzero(self.matrix, axis=1)
-        self.bounds = np.flatnonzero(counts <= 1)  # these rows add only to the Schur complement's diagonal
-        self.general = np.flatnonzero(counts > 1)
-        self.bound_squares, self.general_rows = self.matrix[self.bounds] ** 2, self.matrix[self.general]
 
     def margin(self, s: Array) -> float:
         return float(s.min())
@@ -126,19 +159,15 @@ class Orthant(_VectorCone):
         return 1 / s
 
     def frame(self, s: Array, z: Array) -> Frame:
-        return _OrthantFrame(self, s, z)
+        return _OrthantFrame(s, z)
 
 
 class _OrthantFrame(Frame):
-    def __init__(self, cone: Orthant, s: Array, z: Array) -> None:
-        self.cone, self.scale, self.centre = cone, np.sqrt(z / s), np.sqrt(z * s)
+    def __init__(self, s: Array, z: Array) -> None:
+        self.scale, self.centre = np.sqrt(z / s), np.sqrt(z * s)
 
-    def schur(self) -> Array:
-        cone = self.cone
-        scaled = cone.general_rows * self.scale[cone.general, None]
-        block: Array = np.dot(scaled.T, scaled)
-        block.ravel()[:: len(block) + 1] += self.scale[cone.bounds] ** 2 @ cone.bound_squares
-        return block
+    def scaled(self, matrix: Array) -> Array:
+        return matrix * self.scale[:, None]
 
     def to_frame(self, ds: Array) -> Array:
         return self.scale * ds
@@ -149,9 +178,11 @@ class _OrthantFrame(Frame):
     def correction(self, ds: Array, dz: Array, target: float, weight: float) -> Array:
         return (target - weight * ds * dz) / self.centre
 
-    def spread(self, direction: Array) -> tuple[float, float]:
-        ratios = direction / self.centre
-        return ratios.min(), ratios.max()
+    def ratios(self, direction: Array) -> Array:
+        return cast(Array, direction / self.centre)
+
+    def raised(self, least: float) -> Array | None:
+        return self.to_dual(np.maximum(self.centre, least / self.centre)) if self.centre.min() ** 2 < least else None
 
 
 def _reflected(x: Array) -> Array:
@@ -189,19 +220,18 @@ class Lorentz(_VectorCone):
         return _reflected(s) / _lorentz_norm(s) ** 2
 
     def frame(self, s: Array, z: Array) -> Frame:
-        return _LorentzFrame(self, s, z)
+        return _LorentzFrame(s, z)
 
 
 class _LorentzFrame(Frame):
-    def __init__(self, cone: Lorentz, s: Array, z: Array) -> None:
+    def __init__(self, s: Array, z: Array) -> None:
         s_norm, z_norm = _lorentz_norm(s), _lorentz_norm(z)
-        self.cone, self.factor, self.size = cone, math.sqrt(z_norm / s_norm), math.sqrt(s_norm * z_norm)
+        self.factor, self.size = math.sqrt(z_norm / s_norm), math.sqrt(s_norm * z_norm)
         self.unit = (_reflected(s) / s_norm + z / z_norm) / math.sqrt(2 + 2 * (s @ z) / self.size**2)
         self.centre = self.to_frame(s)
 
-    def schur(self) -> Array:
-        scaled = self.to_frame(self.cone.matrix)
-        return scaled.T @ scaled
+    def scaled(self, matrix: Array) -> Array:
+        return self.to_frame(matrix)
 
     def to_frame(self, ds: Array) -> Array:
         return self.factor * _boost(self.unit, ds)
@@ -217,7 +247,15 @@ class _LorentzFrame(Frame):
         result[0] = head
         return result
 
-    def spread(self, direction: Array) -> tuple[float, float]:
+    def ratios(self, direction: Array) -> Array:
         relative = _boost(_reflected(self.centre) / self.size, direction) / self.size
         tail = np.linalg.norm(relative[1:])
-        return relative[0] - tail, relative[0] + tail
+        return np.array([relative[0] - tail, relative[0] + tail])
+
+    def raised(self, least: float) -> Array | None:
+        tail = float(np.linalg.norm(self.centre[1:]))
+        values = self.centre[0] + np.array([-tail, tail])
+        if values[0] ** 2 >= least:
+            return None
+        low, high = np.maximum(values, least / values)
+        return self.to_dual(np.r_[low + high, (high - low) * self.centre[1:] / (tail or 1.0)] / 2)

@@ -15,29 +15,25 @@ MOST_STEPS = 60
 DIVERGENCE = 1e12
 # The barrier weight of a cold start, for data of unit size.
 COLD_WEIGHT = 0.05
-# The penalty loop takes over from the first nearly feasible iterate: the barrier still smooths the problem there.
-WARM_INFEASIBILITY = 1e-2
 
 
-def solve_convex(program: Program, start: Array, deadline: Deadline) -> tuple[ConicResult, Iterate | None]:
-    """Minimise the unpenalised cost. Also return an early, well-centred iterate, if the solve succeeded."""
-    iterate, warm = Iterate(program, start, COLD_WEIGHT), None
+def solve_convex(program: Program, start: Array, deadline: Deadline) -> ConicResult:
+    """Minimise the unpenalised cost."""
+    iterate = Iterate(program, start, COLD_WEIGHT)
     for _ in range(MOST_STEPS):
         scale = CONVEX_TOLERANCE * max(1.0, abs(float(program.cost @ iterate.v)))
         solved = max(iterate.duality_gap, 10 * iterate.infeasibility) <= scale
         solved = solved and iterate.dual_residual(program.cost) <= CONVEX_TOLERANCE
         if solved or deadline.expired:
             y = iterate.to_original @ iterate.y
-            return ConicResult("optimal" if solved else "time_limit", iterate.v, iterate.z, y), warm
+            return ConicResult("optimal" if solved else "time_limit", iterate.v, iterate.z, y)
         if max(np.abs(iterate.v).max(), iterate.duality_gap) > DIVERGENCE or not iterate.consistent:
             break
         try:
             iterate.step(program.cost)
         except np.linalg.LinAlgError:
             break
-        if warm is None and iterate.infeasibility < WARM_INFEASIBILITY:
-            warm = iterate.copy()
     try:
-        return Clarabel(program).solve(program.cost, deadline), None
+        return Clarabel(program).solve(program.cost, deadline)
     except TooLargeError:
-        return ConicResult("breakdown", start, iterate.z, np.zeros(len(program.f))), None
+        return ConicResult("breakdown", start, iterate.z, np.zeros(len(program.f)))

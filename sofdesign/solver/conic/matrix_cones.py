@@ -1,6 +1,5 @@
 """Semidefinite cones: general ones, and the lifting, whose structure makes its Schur block cheap."""
 
-from abc import abstractmethod
 from functools import cache
 from typing import cast
 
@@ -13,18 +12,15 @@ from .packing import pack, symmetric_basis, triangle, unpack
 
 
 class MatrixCone(Cone):
-    """A semidefinite constraint; subclasses hold its coefficients."""
+    """A semidefinite constraint, or a stack of them along a first axis; subclasses hold the coefficients."""
 
     def __init__(self, columns: Array, constant: Array) -> None:
         super().__init__(columns)
-        self.constant, self.degree, self.identity = constant, len(constant), np.eye(len(constant))
-
-    @abstractmethod
-    def schur(self, R: Array) -> Array:
-        """Return the inner products of the coefficients ``R' G_i R``."""
+        self.constant, self.order = constant, constant.shape[-1]
+        self.degree, self.identity = constant.size // self.order, np.zeros_like(constant) + np.eye(self.order)
 
     def margin(self, s: Array) -> float:
-        return float(np.linalg.eigvalsh(s)[0])
+        return float(np.linalg.eigvalsh(s).min())
 
     def inverse(self, s: Array) -> Array:
         return np.linalg.inv(s)
@@ -33,62 +29,95 @@ class MatrixCone(Cone):
         return _MatrixFrame(self, s, z)
 
 
-class _MatrixFrame(Frame):
-    def __init__(self, cone: MatrixCone, s: Array, z: Array) -> None:
-        root, failed = lapack.dpotrf(z, lower=1)
-        squares, vectors, unconverged = lapack.dsyevd(root.T.dot(s).dot(root))
-        if failed or unconverged or not squares[0] > 0:
-            raise np.linalg.LinAlgError("the iterate left the semidefinite cone")
-        self.cone, self.values = cone, np.sqrt(squares)
-        inverse_roots = self.values**-0.5
-        self.R = root.dot(vectors * inverse_roots)  # R' s R = centre, and z = R centre R'
-        self.centre = cone.identity * self.values
-        self.relative = inverse_roots[:, None] * inverse_roots
+def transposed(matrices: Array) -> Array:
+    """Transpose a matrix or each of a stack; a vector stays as it is."""
+    return matrices.T if matrices.ndim < 3 else matrices.swapaxes(-1, -2)
 
-    def schur(self) -> Array:
-        return self.cone.schur(self.R)
+
+class _MatrixFrame(Frame):
+    """LAPACK is called directly on a single matrix, which saves most of the time on a small one."""
+
+    def __init__(self, cone: MatrixCone, s: Array, z: Array) -> None:
+        if s.ndim == 2:
+            root, failed = lapack.dpotrf(z, lower=1)
+            squares, vectors, unconverged = lapack.dsyevd(root.T.dot(s).dot(root))
+        else:
+            root, failed, unconverged = np.linalg.cholesky(z), 0, 0
+            squares, vectors = np.linalg.eigh(transposed(root) @ s @ root)
+        if failed or unconverged or not squares.min() > 0:
+            raise np.linalg.LinAlgError("the iterate left the semidefinite cone")
+        self.values = values = np.sqrt(squares)[..., None, :]
+        inverse_roots = values**-0.5
+        self.R = root @ (vectors * inverse_roots)  # R' s R = centre, and z = R centre R'
+        self.cone, self.Rt, self.centre = cone, np.ascontiguousarray(transposed(self.R)), cone.identity * values
+        self.relative, self.sums = transposed(inverse_roots) * inverse_roots, transposed(values) + values
+
+    def schur(self, cone: Cone) -> Array:
+        return cone.schur(self.R) if isinstance(cone, Lifting) else super().schur(cone)
+
+    def scaled(self, matrix: Array) -> Array:
+        # With the variable as the last axis, scaling all coefficients is two runs of large matrix products.
+        m, k = self.cone.order, matrix.shape[1]
+        Rt = self.Rt.reshape(-1, 1, m, m)
+        rows, spread, weights = _layout(len(Rt), m)
+        half = Rt[:, 0] @ matrix.take(spread, axis=0).reshape(len(Rt), m, m * k)
+        packed = (Rt @ half.reshape(len(Rt), m, m, k)).reshape(len(spread), k).take(rows, axis=0)
+        packed *= weights[:, None]
+        return cast(Array, packed)
 
     def to_frame(self, ds: Array) -> Array:
-        return cast(Array, self.R.T.dot(ds).dot(self.R))
+        return cast(Array, self.Rt @ ds @ self.R)
 
     def to_dual(self, dz: Array) -> Array:
-        return cast(Array, self.R.dot(dz).dot(self.R.T))
+        return cast(Array, self.R @ dz @ self.Rt)
 
     def correction(self, ds: Array, dz: Array, target: float, weight: float) -> Array:
-        product = ds.dot(dz)
-        right = (2 * target) * self.cone.identity - weight * (product + product.T)
-        return cast(Array, right / (self.values[:, None] + self.values))
+        right = (2 * target) * self.cone.identity
+        if weight:
+            product = ds @ dz
+            right -= weight * (product + transposed(product))
+        return cast(Array, right / self.sums)
 
-    def spread(self, direction: Array) -> tuple[float, float]:
-        values = lapack.dsyev(direction * self.relative, compute_v=0, overwrite_a=1)[0]
-        return values[0], values[-1]
+    def ratios(self, direction: Array) -> Array:
+        if direction.ndim > 2:
+            return np.linalg.eigvalsh(direction * self.relative)
+        return cast(Array, lapack.dsyev(direction * self.relative, compute_v=0, overwrite_a=1)[0])
+
+    def raised(self, least: float) -> Array | None:
+        if self.values.min() ** 2 >= least:
+            return None
+        return self.to_dual(self.cone.identity * np.maximum(self.values, least / self.values))
+
+
+@cache
+def _layout(count: int, order: int) -> tuple[Array, Array, Array]:
+    """Return, for a stack, where its lower triangles lie, which entry of theirs each entry is, and their weights."""
+    rows, columns, weights = triangle(order)
+    lower = np.add.outer(order**2 * np.arange(count), rows * order + columns)
+    spread = np.empty((count, order, order), dtype=int)
+    spread[:, rows, columns] = spread[:, columns, rows] = np.arange(lower.size).reshape(lower.shape)
+    return lower.ravel(), spread.ravel(), np.tile(weights, count)
 
 
 class Semidefinite(MatrixCone):
-    """``constant + sum_i v[columns[i]] coefficients[i] >= 0``."""
+    """``constant + sum_i v[columns[i]] coefficients[i] >= 0``. Its `matrix` holds the lower triangles alone."""
 
     def __init__(self, constant: Array, coefficients: Array, columns: Array) -> None:
         super().__init__(columns, constant)
-        # With the variable as the last axis, scaling all coefficients is two runs of large matrix products.
-        self.matrix = np.ascontiguousarray(coefficients.reshape(len(columns), constant.size).T)
-        rows, others, weights = triangle(self.degree)
-        self._packed_rows, self._weights = rows * self.degree + others, weights[:, None]
+        self._lower, self._spread, self._weights = _layout(self.degree // self.order, self.order)
+        self._counts, self.matrix = np.round(self._weights**2), np.ascontiguousarray(self.entries(coefficients).T)
+
+    def entries(self, values: Array) -> Array:
+        return values.reshape(*values.shape[: -self.constant.ndim], self.constant.size).take(self._lower, axis=-1)
 
     def linear(self, v: Array) -> Array:
-        return cast(Array, self.matrix.dot(v[self.index]).reshape(self.constant.shape))
+        return cast(Array, (self.matrix @ v[self.index]).take(self._spread).reshape(self.constant.shape))
 
     def adjoint(self, z: Array) -> Array:
-        return cast(Array, z.ravel().dot(self.matrix))
+        return cast(Array, (z.take(self._lower) * self._counts) @ self.matrix)
 
     def rows(self) -> tuple[Array, Array]:
-        return pack(self.constant), self.matrix[self._packed_rows] * self._weights
-
-    def schur(self, R: Array) -> Array:
-        m, k = self.degree, len(self.columns)
-        scaled = R.T @ R.T.dot(self.matrix.reshape(m, m * k)).reshape(m, m, k)
-        packed = scaled.reshape(m * m, k).take(self._packed_rows, axis=0)
-        packed *= self._weights
-        return cast(Array, packed.T.dot(packed))
+        return pack(self.constant).ravel(), self._weights[:, None] * self.matrix
 
 
 @cache

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._base import Array
-from .cones import Cone
+from .cones import Cone, adjoint
 from .matrix_cones import Lifting
 
 # Singular values below this share of the largest mark dependent rows.
@@ -62,7 +62,4 @@ class Program:
 
     def adjoint(self, z: list[Array]) -> Array:
         """Return the sum of G' z over the cones."""
-        total = np.zeros(len(self.cost))
-        for cone, dual in zip(self.cones, z, strict=True):
-            total[cone.index] += cone.adjoint(dual)
-        return total
+        return adjoint(self.cones, z, len(self.cost))

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._base import Array, Deadline
 from ..conic.clarabel_bridge import ConicResult
+from ..conic.matrix_cones import transposed
 from ..conic.program import Program
 from .relaxation import Relaxation
 
@@ -97,7 +98,7 @@ def _inside(program: Program, z: list[Array]) -> list[Array]:
     moved = []
     for cone, dual in zip(program.cones, z, strict=True):
         exact = cone.degree == dual.size  # an orthant's eigenvalues are its entries
-        rounding = 0.0 if exact else 4 * len(dual) * EPSILON * np.abs(dual).max()
+        rounding = 0.0 if exact else 4 * dual.shape[-1] * EPSILON * np.abs(dual).max()
         moved.append(dual + max(0.0, rounding - cone.margin(dual)) * cone.identity)
     return moved
 
@@ -117,8 +118,8 @@ def _polished(
     change = np.linalg.lstsq(M / norms[:, None], residual / norms)[0]
     *parts, dy = np.split(change, np.cumsum([dual.size for dual in z]))
     steps = [part.reshape(dual.shape) for part, dual in zip(parts, z, strict=True)]
-    steps = [(step + step.T) / 2 for step in steps]
-    lowest = min(frame.spread(step)[0] for frame, step in zip(frames, steps, strict=True))
+    steps = [(step + transposed(step)) / 2 for step in steps]
+    lowest = min(frame.ratios(step).min() for frame, step in zip(frames, steps, strict=True))
     length = POLISH_SHARE / max(-lowest, POLISH_SHARE)
     z = [dual + length * frame.to_dual(step) for dual, frame, step in zip(z, frames, steps, strict=True)]
-    return [(dual + dual.T) / 2 for dual in z], y + length * y_size * dy
+    return [(dual + transposed(dual)) / 2 for dual in z], y + length * y_size * dy

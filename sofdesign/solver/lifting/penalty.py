@@ -1,166 +1,153 @@
-"""The tuned lifting-penalty method: one primal-dual iterate, while the penalty rises and the barrier falls."""
+"""The tuned lifting-penalty method: one primal-dual iterate, while the penalty mu rises and the barrier t falls.
+
+Each step lowers the merit ``objective + mu tr S + t (barrier + damping)``. Only at its minimum does t fall.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
 
-from ..._base import Array, Deadline, TooLargeError
-from ..conic.clarabel_bridge import Clarabel
-from ..conic.matrix_cones import Lifting
-from ..conic.newton import Iterate
+from ..._base import Array, Deadline
 from ..solution import Iteration, Run, SolverStatus
-from .relaxation import Relaxation
+from .arc import Model, Point
+from .chart import Chart
+from .damping import Damping
 
-# The lifting's dual block is mu I minus the constraints' pull on Y, and the penalty is exact while that block is
-# definite. So mu doubles when the block's least eigenvalue is under the first share of mu, and halves when it
-# is over the second. The gap itself is no guide: an interior iterate keeps it near t / mu for any mu.
-# Halving matters because a needlessly stiff penalty makes the anchor crawl.
-EXACTNESS_BAND = (0.2, 0.85)
-# The dual block means little unless the last step was at least this long, which leaves the iterate centred.
-CENTRED_LENGTH = 0.5
-# Past this penalty, on a cost of unit size, the run sits at an infeasible stationary point.
-LARGEST_PENALTY = 1e9
-SMALLEST_PENALTY = 1e-6
-# The penalty and barrier weight of a start from a given point, for data of unit size.
-COLD_PENALTY, COLD_WEIGHT = 0.3, 0.1
-# The dual residual may exceed the duality gap by this factor: its effect on the objective is second order.
-RESIDUAL_ALLOWANCE = 100.0
-# That allowance grows with the objective only this far: beyond, it would pass the whole gradient as a residual.
-LARGEST_RESIDUAL_SCALE = 1e3
-# An interior iterate keeps mu times the lifting gap near the duality gap; within this factor the lifting is closed.
-GAP_ALLOWANCE = 10.0
+# A run has converged when its duality gap is this share of the objective.
+TOLERANCE = 2e-7
+# Where the infimum lies at infinity, each further digit costs more than all before it. So once the gap is under
+# this share, a run whose next minimum takes that many steps ends at its last one.
+ACCEPTABLE, SLOW_STEPS = 1e-3, 100
+# The Lagrangian's gradient, times the size of x, may be this share of the objective. Its effect is of second order.
+STATIONARY = 1e-2
+# An objective under this, or under this share of its natural size if that is less, counts as zero.
+SMALLEST_SIZE = 1e-3
+# The factor by which t falls is within this range.
+REDUCTION = (0.01, 0.2)
+# The dual of S is mu I minus the constraints' pull, and the penalty is exact while that is definite. When its least
+# eigenvalue is under this share of mu, mu and t grow by those factors: the point must leave the boundary again.
+EXACT_SHARE, PENALTY_GROWTH, WEIGHT_GROWTH = 0.2, 3.0, 2.0
+# That is tested at each minimum, and when a step has swollen the gap by this factor, since there may be no minimum.
+SWELLING = 1.2
+# A run whose penalty has grown this often sits at an infeasible stationary point; one this far out has run away.
+MOST_STIFFENINGS, FARTHEST = 25, 1e12
+# Once the objective is this many times its first size below zero, t and mu grow with it, or the steps would crawl.
+DEEP = 10.0
+# After a step shorter than this the next is more cautious, within that range; after one this long, less.
+SHORT, CAUTION, LONG = 0.3, (0.01, 1.0), 0.9
 # Steps shorter than this, that many times in a row, are a breakdown.
-STALL_LENGTH, STALL_COUNT = 1e-3, 5
-
-
-@dataclass(frozen=True)
-class Effort:
-    """How hard one run tries. `tolerance` is the duality gap at which it stops, on a cost of unit size."""
-
-    tolerance: float = 2e-7
-    steps: int = 400
-    takeovers: int = 30
-    feasible: bool = True  # go on until x itself meets the feasibility tolerance
+STALL_LENGTH, STALL_COUNT = 1e-5, 5
 
 
 class PenaltyLoop:
-    """One run on a relaxation. `stop` may end it early, given each new x and the duality gap."""
+    """One run from x, which need not be feasible. It uses up its chart."""
 
-    def __init__(
-        self,
-        relaxation: Relaxation,
-        deadline: Deadline,
-        effort: Effort,
-        stop: Callable[[Array, float], bool] | None = None,
-    ) -> None:
-        self.relaxation, self.program, self.deadline = relaxation, relaxation.program, deadline
-        self.effort, self.stop = effort, stop
-        self.liftings = [(i, cone) for i, cone in enumerate(self.program.cones) if isinstance(cone, Lifting)]
+    def __init__(self, chart: Chart, damping: Damping, x: Array, t: float, mu: float) -> None:
+        self.chart, self.damping, self.t, self.mu = chart, damping, t, mu
+        u = chart.admit(x, t / mu)
+        s = chart.values(u)
+        self.point = Point(u, s, [t * cone.inverse(each) for cone, each in zip(chart.cones, s, strict=True)])
         self.history: list[Iteration] = []
-        self.mu = 0.0
+        self.length, self.caution, self.swollen = 1.0, 0.0, False
+        self.steps_at_t, self.stalls, self.stiffenings = 0, 0, 0
+        self.forked = False  # it has met negative curvature, where another run might have turned the other way
+        self.depth = DEEP * max(1.0, abs(chart.objective(u)))
+        self.accepted, self.accuracy = self.point, np.inf
 
-    def from_point(self, x: Array, mu: float = COLD_PENALTY, weight: float = COLD_WEIGHT) -> Run:
-        """Start with the anchor at x, which need not be feasible."""
-        self.mu = mu if self.liftings else 0.0
-        return self._run(Iterate(self.program, self.relaxation.point(x, weight / mu), weight))
+    @property
+    def x(self) -> Array:
+        return self.chart.x(self.point.u)
 
-    def one_subproblem(self, x: Array, mu: float, share: float) -> Array:
-        """Take one majorise-minimise step from x, solved until the duality gap is that share of its gain."""
-        self.mu, v = mu, self.relaxation.point(x, COLD_WEIGHT / mu)
-        iterate, cost = Iterate(self.program, v, COLD_WEIGHT), self.program.majoriser(mu, v)
-        for _ in range(self.effort.steps):
+    @property
+    def duality_gap(self) -> float:
+        return self.t * self.chart.degree
+
+    @property
+    def charge(self) -> float:
+        """The penalty term, ``mu tr S``."""
+        return self.mu * float(self.chart.trace.dot(self.point.u))
+
+    def run(self, deadline: Deadline, stop: Callable[["PenaltyLoop"], bool] | None = None) -> Run:
+        """Step until the run converges or is lost, or until `stop` says so."""
+        while not deadline.expired:
             try:
-                iterate.step(cost)
+                self.step()
             except np.linalg.LinAlgError:
-                return self._take_over(v).x
-            wanted = max(share * abs(self.program.cost.dot(iterate.v - v)), self.effort.tolerance)
-            if max(iterate.duality_gap, iterate.infeasibility) <= wanted or self.deadline.expired:
-                break
-        return self._record(iterate.v)
+                return self._result(SolverStatus.BREAKDOWN)
+            done = self.accuracy <= (ACCEPTABLE if self.steps_at_t > SLOW_STEPS else TOLERANCE)
+            if done or self._lost() or (stop is not None and stop(self)):
+                return self._result(SolverStatus.NOT_FOUND)
+        return self._result(SolverStatus.TIME_LIMIT)
 
-    def from_relaxation(self, iterate: Iterate) -> Run:
-        """Go on from an iterate of the unpenalised relaxation, with a penalty the size of its dual block."""
-        sizes = [np.trace(iterate.z[i][cone.r :, cone.r :]) / cone.p for i, cone in self.liftings]
-        self._raise_penalty(iterate, max(SMALLEST_PENALTY, *sizes) if sizes else 0.0)
-        return self._run(iterate)
+    def step(self) -> None:
+        """Adapt t or mu if the merit is at its minimum, and then lower it, unless the run has converged."""
+        if (depth := -self.chart.objective(self.point.u)) > self.depth:
+            self._grow(depth / self.depth, depth / self.depth)
+            self.depth = depth
+        model = self._model()
+        self.forked |= model.equations.reduced.concave
+        # A descent that has gone on for many steps may go on for as many more, so its decrement must be smaller.
+        centred = model.decrement(self.t, self.mu) * (1 + self.steps_at_t) <= 1
+        if (centred or self.swollen) and self.chart.exactness(self.point.z) < EXACT_SHARE * self.mu:
+            self.stiffenings += 1
+            self._grow(WEIGHT_GROWTH, PENALTY_GROWTH)
+            model = self._model()
+        elif centred:
+            gap = self.duality_gap / self._size()
+            if gap <= ACCEPTABLE and self._stationary():
+                self.accepted, self.accuracy = self.point, gap
+                if gap <= TOLERANCE:
+                    return
+            factor = float(np.clip((1 - model.affine_length(self.mu)) ** 2, *REDUCTION))
+            self.t, self.steps_at_t = self.t * max(factor, min(1.0, TOLERANCE / gap) / 2), 0
+        self._advance(model)
 
-    def _run(self, iterate: Iterate) -> Run:
-        stalls = 0
-        for step in range(self.effort.steps):
-            if self.deadline.expired:
-                return self._result(iterate.v, SolverStatus.TIME_LIMIT)
-            if step and self.liftings and iterate.length > CENTRED_LENGTH:
-                self._adapt_penalty(iterate)
-            cost, gap = self.program.majoriser(self.mu, iterate.v), iterate.duality_gap
-            x = self._record(iterate.v)
-            if self._converged(iterate, cost, gap, x):
-                return self._result(iterate.v, SolverStatus.SOLVED)
-            if self.mu > LARGEST_PENALTY or (self.stop is not None and self.stop(x, gap)):
-                break
-            try:
-                iterate.step(cost, self.mu)
-            except np.linalg.LinAlgError:
-                return self._take_over(iterate.v)
-            stalls = stalls + 1 if iterate.length < STALL_LENGTH else 0
-            if stalls == STALL_COUNT:
-                return self._take_over(iterate.v)
-        return self._result(iterate.v, SolverStatus.NOT_FOUND)
-
-    def _adapt_penalty(self, iterate: Iterate) -> None:
-        least = min(lapack.dsyev(iterate.z[i][cone.r :, cone.r :], compute_v=0)[0][0] for i, cone in self.liftings)
-        if least < EXACTNESS_BAND[0] * self.mu:
-            self._raise_penalty(iterate, self.mu)
-        elif EXACTNESS_BAND[1] * self.mu < least and self.mu > SMALLEST_PENALTY and iterate.length < 1:
-            self.mu /= 2
-            iterate.z = [
-                z / 2 if isinstance(c, Lifting) else z for c, z in zip(self.program.cones, iterate.z, strict=True)
-            ]
-
-    def _raise_penalty(self, iterate: Iterate, increase: float) -> None:
-        """Add to mu, and to the dual exactly what keeps its residual unchanged."""
-        self.mu += increase
-        iterate.z = list(iterate.z)
-        for i, lifting in self.liftings:
-            normal = np.hstack((-lifting.W(iterate.v), np.eye(lifting.p)))
-            iterate.z[i] = iterate.z[i] + increase * normal.T.dot(normal)
-
-    def _converged(self, iterate: Iterate, cost: Array, gap: float, x: Array) -> bool:
-        size = max(1.0, abs(self.program.cost.dot(iterate.v)))
-        residual = RESIDUAL_ALLOWANCE * self.effort.tolerance * min(size, LARGEST_RESIDUAL_SCALE) * max(1.0, self.mu)
-        return (
-            max(gap, iterate.infeasibility) <= self.effort.tolerance * size
-            and iterate.dual_residual(cost) <= residual
-            and self._closed(iterate.v, x)
+    def _lost(self) -> bool:
+        problem, x = self.chart.problem, self.point.u[: self.chart.n]
+        far = (
+            np.abs(x).max() > FARTHEST
+            and np.isinf(np.where(x > 0, problem.upper, problem.lower)[np.abs(x) > FARTHEST]).any()
         )
+        return bool(far or self.stiffenings > MOST_STIFFENINGS or self.duality_gap < TOLERANCE**2 * self._size())
 
-    def _closed(self, v: Array, x: Array) -> bool:
-        if self.effort.feasible:
-            return self.relaxation.problem._is_feasible(x)
-        return self.mu * self.program.gap(v) <= GAP_ALLOWANCE * self.effort.tolerance
+    def _model(self) -> Model:
+        return Model(self.chart, self.damping, self.point, self.t, self.caution)
 
-    def _take_over(self, v: Array) -> Run:
-        """Finish with plain majorise-minimise steps on Clarabel."""
-        try:
-            solver = Clarabel(self.program)
-        except TooLargeError:
-            return self._result(v, SolverStatus.BREAKDOWN)
-        for _ in range(self.effort.takeovers):
-            cost = self.program.majoriser(self.mu, v)
-            result = solver.solve(cost, self.deadline)
-            if result.verdict != "optimal":
-                return self._result(v, SolverStatus.TIME_LIMIT if self.deadline.expired else SolverStatus.BREAKDOWN)
-            decrease, v = abs(cost @ (v - result.v)), result.v
-            if not self._closed(v, self._record(v)):
-                self.mu *= 2
-            elif decrease <= self.effort.tolerance * max(1.0, abs(float(self.program.cost @ v))):
-                return self._result(v, SolverStatus.SOLVED)
-        return self._result(v, SolverStatus.NOT_FOUND)
+    def _size(self) -> float:
+        """Return the size of the objective at the present point, which no start can have inflated."""
+        chart = self.chart
+        value = chart.objective(self.point.u) + chart.problem._offset / chart.cost_unit
+        return max(abs(value), SMALLEST_SIZE / max(1.0, chart.cost_unit))
 
-    def _record(self, v: Array) -> Array:
-        self.history.append(self.relaxation.iteration(v, self.mu))
-        return self.history[-1].x
+    def _stationary(self) -> bool:
+        residual = self.chart.residual(self.point.u, self.point.z)
+        return residual <= STATIONARY * self._size() and self.chart.problem._is_feasible(self.x)
 
-    def _result(self, v: Array, status: SolverStatus) -> Run:
-        return Run(self.relaxation.x(v), status, self.relaxation.gap(v), self.history)
+    def _grow(self, weight: float, penalty: float) -> None:
+        """Multiply t and mu by these factors, and change the duals to match."""
+        chart, z = self.chart, [weight * each for each in self.point.z]
+        for i, slack in enumerate(chart.slacks, len(chart.constraints)):
+            z[i] += (penalty - weight) * self.mu * slack.identity
+        self.point = self.point._replace(z=z)
+        self.t, self.mu, self.length = weight * self.t, penalty * self.mu, 1.0
+
+    def _advance(self, model: Model) -> None:
+        chart, charge = self.chart, self.charge
+        self.point, self.length = model.advance(self.t, self.mu, self.length)
+        self.swollen, self.steps_at_t = self.charge > SWELLING * charge, self.steps_at_t + 1
+        if self.length < SHORT:
+            self.caution = min(max(4 * self.caution, CAUTION[0]), CAUTION[1])
+        elif self.length > LONG:
+            self.caution /= 4
+        x, u, unit = self.x, self.point.u, chart.cost_unit
+        penalised = unit * (chart.objective(u) + self.charge)
+        self.history.append(Iteration(x, chart.problem.objective(x), chart.gap(u), self.mu * unit, penalised))
+        self.stalls = self.stalls + 1 if self.length < STALL_LENGTH else 0
+        if self.stalls == STALL_COUNT:
+            raise np.linalg.LinAlgError("the steps have stalled")
+
+    def _result(self, failure: SolverStatus) -> Run:
+        chart, solved = self.chart, self.accuracy <= ACCEPTABLE
+        u, _, z = self.accepted if solved else self.point
+        status = SolverStatus.SOLVED if solved else failure
+        return Run(chart.x(u), status, chart.gap(u), self.history, self.accuracy, chart.multipliers(z))

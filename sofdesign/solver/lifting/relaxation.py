@@ -11,7 +11,8 @@ from ..conic.cones import Cone, Lorentz, Orthant
 from ..conic.matrix_cones import Lifting, Semidefinite
 from ..conic.packing import pack, symmetric_basis, triangle
 from ..conic.program import RANK_TOLERANCE, Program
-from ..problem import FactoredInequality, MatrixInequality, QMIProblem
+from ..problem import FactoredInequality, MatrixInequality, QMIProblem, largest
+from ..products import lifted_variables
 from ..solution import Iteration
 
 
@@ -76,24 +77,6 @@ def _row_bounds(lifting: Lifting, reach: Array) -> Array:
     return cast(Array, np.linalg.norm(np.tensordot(reach, np.abs(lifting.factors), 1), axis=1))
 
 
-def product_variables(problem: QMIProblem) -> Array:
-    """Return the variables in any product, factored or not."""
-    factored = [block._product_variables() for block in problem.blocks if isinstance(block, FactoredInequality)]
-    return np.unique(np.concatenate([lifted_variables(problem), *factored]))
-
-
-def lifted_variables(problem: QMIProblem) -> Array:
-    """Return the variables that Y >= x x' must cover. A convex objective needs no lifting, and adds none."""
-    used = np.zeros(len(problem.q), dtype=bool)
-    for block in problem.blocks:
-        used[: len(block.quadratic)] |= block.quadratic.any(axis=(1, 2, 3))
-    if problem.Q is not None and problem.Q.any():
-        values = np.linalg.eigvalsh(problem.Q)
-        if values[0] < -RANK_TOLERANCE * values[-1]:
-            used |= problem.Q.any(axis=0)
-    return np.flatnonzero(used)
-
-
 def relax(problem: QMIProblem, units: Array, reach: Array | None = None, *, secants: bool = False) -> Relaxation:
     """Lift a problem, given that the variables in products satisfy ``|x| <= reach``.
 
@@ -103,7 +86,7 @@ def relax(problem: QMIProblem, units: Array, reach: Array | None = None, *, seca
     n, lifted = len(problem.q), lifted_variables(problem)
     Q = np.zeros((0, 0)) if problem.Q is None else problem.Q * np.outer(units, units)
     epigraph = bool(Q.size and np.delete(Q, lifted, axis=0).any())
-    size = _checked_size(problem, len(lifted)) + epigraph
+    size = checked_size(problem, len(lifted)) + epigraph
     cost = np.zeros(size)
     cost[:n] = problem.q * units
     cones = _lifted_cones(problem, units, lifted)
@@ -114,7 +97,7 @@ def relax(problem: QMIProblem, units: Array, reach: Array | None = None, *, seca
         products = pack(Q[np.ix_(lifted, lifted)])
         cost[n : n + len(products)] = products
     chosen = lifted if secants else lifted[:0]
-    equalities, inequalities = _box_rows(problem.lower / units, problem.upper / units, chosen, lifted, size)
+    equalities, inequalities = box_rows(problem.lower / units, problem.upper / units, chosen, lifted, size)
     kappa, trace = np.inf, np.zeros(size)
     liftings = [cone for cone in cones if isinstance(cone, Lifting)]
     if liftings and reach is not None:
@@ -138,7 +121,7 @@ def relax(problem: QMIProblem, units: Array, reach: Array | None = None, *, seca
     return Relaxation(problem, program, lifted, units, cost_unit, float(kappa))
 
 
-def _checked_size(problem: QMIProblem, d: int) -> int:
+def checked_size(problem: QMIProblem, d: int) -> int:
     """Return the number of unknowns in (x, Y), or refuse a lifting that would not fit in memory."""
     n, size = len(problem.q), len(problem.q) + d * (d + 1) // 2
     floats, extra = 0, 0
@@ -165,32 +148,37 @@ def _lifted_cones(problem: QMIProblem, units: Array, lifted: Array) -> list[Cone
             cones += [inequality, lifting]
             start = lifting.lifted.stop
         else:
-            cones.append(_entrywise_block(block, units, lifted))
+            cones.append(entrywise_block(block, units, lifted)[0])
     return cones
 
 
-def _semidefinite(constant: Array, coefficients: Array, columns: Array) -> Cone:
-    """Drop unused variables, unless they are few and would only break up a contiguous run."""
-    used = np.flatnonzero(coefficients.any(axis=(1, 2)))
+def semidefinite(constant: Array, coefficients: Array, columns: Array, kept: Array | None = None) -> Semidefinite:
+    """Drop unused variables other than those `kept`, unless they are few and would only break up a contiguous run."""
+    used = np.flatnonzero(coefficients.reshape(len(columns), -1).any(axis=1))
+    used = used if kept is None else np.union1d(used, kept)
     if len(used) and 4 * len(used) > 3 * (used[-1] - used[0]):
-        used = np.arange(used[0], used[-1] + 1)
+        return Semidefinite(constant, coefficients[used[0] : used[-1] + 1], columns[used[0] : used[-1] + 1])
     return Semidefinite(constant, coefficients[used], columns[used])
 
 
-def _entrywise_block(block: MatrixInequality, units: Array, lifted: Array) -> Cone:
-    rows, columns, weights = triangle(int(np.searchsorted(lifted, len(block.quadratic))))
-    i, j = lifted[rows], lifted[columns]
-    products = block.quadratic[i, j] * (weights * units[i] * units[j])[:, None, None]
-    coefficients = np.concatenate((block.linear * units[:, None, None], products))
-    size = max(np.abs(coefficients).max(), np.abs(block.constant).max()) or 1.0
-    return _semidefinite(block.constant / size, coefficients / size, np.arange(len(coefficients)))
+def entrywise_block(block: MatrixInequality, units: Array, lifted: Array) -> tuple[Semidefinite, Array]:
+    """Return the block in (x, Y), and the size that it was divided by. It keeps the columns of its lifted x."""
+    own = lifted[: np.searchsorted(lifted, len(block.quadratic))]
+    rows, columns, weights = triangle(len(own))
+    i, j = own[rows], own[columns]
+    coefficients = np.concatenate((block.linear, block.quadratic[i, j]))
+    coefficients *= np.r_[units, weights * units[i] * units[j]].reshape(-1, *[1] * block.constant.ndim)
+    size = np.maximum(largest(coefficients, block.constant), largest(block.constant, block.constant))[..., None, None]
+    size += size == 0
+    coefficients /= size
+    return semidefinite(block.constant / size, coefficients, np.arange(len(coefficients)), own), size
 
 
 def _factored_block(block: FactoredInequality, units: Array, start: int) -> tuple[Cone, Lifting]:
     """Split U V + V'U' into W+ W+' - W- W-'. Keep the first by a Schur complement, and lift the second."""
     (n, m, r), scale, used = block.left.shape, units[:, None, None], block._product_variables()
     U, Vt = block.left * scale / np.sqrt(2), block.right.swapaxes(1, 2) * scale / np.sqrt(2)
-    span = _span((U - Vt)[used])  # W- lives in this subspace, so Y need be no larger
+    span = column_span((U - Vt)[used])  # W- lives in this subspace, so Y need be no larger
     lifting = Lifting(span.T @ (U - Vt)[used], used, start)
     Y = np.arange(start, lifting.lifted.stop)
     coefficients = np.zeros((n + len(Y), m + r, m + r))
@@ -199,10 +187,10 @@ def _factored_block(block: FactoredInequality, units: Array, start: int) -> tupl
     coefficients[:n, :m, m:], coefficients[:n, m:, :m] = U + Vt, (U + Vt).swapaxes(1, 2)
     constant = np.eye(m + r)
     constant[:m, :m] = block.constant
-    return _semidefinite(constant, coefficients, np.r_[np.arange(n), Y]), lifting
+    return semidefinite(constant, coefficients, np.r_[np.arange(n), Y]), lifting
 
 
-def _span(matrices: Array) -> Array:
+def column_span(matrices: Array) -> Array:
     """Return an orthonormal basis, of at least one vector, that holds every column of these matrices."""
     sizes = np.linalg.norm(matrices, axis=(1, 2), keepdims=True)
     columns = (matrices / np.where(sizes > 0, sizes, 1)).swapaxes(1, 2).reshape(-1, matrices.shape[1])
@@ -221,7 +209,7 @@ def _epigraph(Q: Array, size: int) -> Cone:
     return Lorentz(np.r_[1.0, -1.0, np.zeros(kept.sum())], matrix)
 
 
-def _box_rows(lower: Array, upper: Array, secants: Array, lifted: Array, size: int) -> tuple[list[Array], list[Array]]:
+def box_rows(lower: Array, upper: Array, secants: Array, lifted: Array, size: int) -> tuple[list[Array], list[Array]]:
     """Return the box as equality and inequality rows [G, h]."""
     n = len(lower)
     fixed, curved = lower == upper, np.isin(np.arange(n), secants) & np.isfinite(upper - lower) & (lower < upper)

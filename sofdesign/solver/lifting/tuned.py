@@ -1,115 +1,154 @@
 """The starts of the tuned method."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from ..._base import Array, Deadline
-from ..barrier import barrier_path
-from ..conic.newton import Iterate
+from ..problem import QMIProblem
+from ..products import has_products, product_variables
 from ..solution import Run, SolverStatus
-from .penalty import COLD_PENALTY, Effort, PenaltyLoop
-from .relaxation import Relaxation
+from .chart import Chart
+from .damping import Damping
+from .penalty import PenaltyLoop
 
-# Starts are nudged by this many working units: at a point of symmetry the anchor would never move.
+# Starts are nudged by this many working units: at a point of symmetry no step would leave it.
 NUDGE = 1e-3
 # Starts keep this share of a working unit away from the box, where the barrier is infinite.
 INSET = 0.01
-# Further seeded starts, tried only while no feasible point is known. They cycle through four penalties a decade
-# apart: in a loose box a weak penalty lets Y, and x after it, drift far from the start.
-RESTARTS = 8
-# A start given by the user gets a stiffer penalty and a weaker barrier, so that the run stays in its basin.
-LOCAL_PENALTY, LOCAL_WEIGHT = 3.0, 3e-3
+# The barrier weight and penalty of a start, for data of unit size. A weak penalty follows the relaxation at first, the
+# usual one takes the fewest steps, a stiff one goes downhill from its point, and the user's start must keep its basin.
+WEAK, USUAL, STIFF, LOCAL = (0.1, 0.3), (0.1, 1.0), (0.01, 1.0), (3e-3, 3.0)
 # While a feasible start is better than the run from it, that run is repeated this many times stiffer.
 STIFFENING = (1.0, 30.0, 1e3)
+# From a strictly feasible point, S starts at this share of the constraints' margin.
+INSIDE_SPREAD = 1e-3
+# The margins, in working units, by which a search for a feasible point tries to keep inside the convex matrix
+# inequalities. Under P >> 0 alone it is drawn to a singular P, where the other factor no longer has any effect.
+MARGINS = (100.0, 1.0, 1e4)
+# In that search a variable in no product may go this much further, as a bound on a norm must at a poor gain.
+FREEDOM = 1e4
+# A run that is still infeasible after this many steps, or with a penalty term of that many duality gaps, has met a
+# local minimum of the lifting gap. Another start is then the cheaper way on.
+INFEASIBLE_STEPS, STUCK = 150, 300.0
+# Further seeded starts, tried only while none has converged. Every second one reaches twice as far.
+RESTARTS = 24
+# The local minima of the gap depend on how the rows of a constraint are weighed against each other. So each of those
+# starts weighs them afresh, within this many decades.
+REWEIGHING = 1.5
 # A run this close to a known solution, in working units and in duality gap, would only find it again.
 SAME_POINT, SAME_GAP = 0.03, 0.02
-# A solution within this share of the lower bound leaves nothing for another start to gain.
-TIGHT = 1e-6
-# A run that converges takes 20 to 60 steps. One still going at these counts is offered to the barrier method.
-HANDOVER_STEPS = (80, 160, 320)
+# Objectives within this share of each other are equally good.
+TIE = 1e-6
+# Up to this many unknowns and barrier terms a step takes milliseconds, and further starts may look for a better
+# minimum. One that is not ahead after that many steps is dropped.
+SMALL, GAMBLE_STEPS = 400, 40
 
 
-class _FinishedLoop(PenaltyLoop):
-    """A penalty loop that, with `barrier`, the barrier method finishes if it crawls and that method converges."""
+class Starts:
+    """The runs of one solve."""
 
-    def __init__(
-        self,
-        relaxation: Relaxation,
-        deadline: Deadline,
-        barrier: bool,
-        repeats: Callable[[Array, float], bool] | None = None,
-    ) -> None:
-        super().__init__(relaxation, deadline, Effort(), self._ends)
-        self.barrier, self.repeats = barrier, repeats
-        self.end: Array | None = None
+    def __init__(self, problem: QMIProblem, units: Array, deadline: Deadline) -> None:
+        self.problem, self.units, self.deadline = problem, units, deadline
+        self.damping, self.rng = Damping.of(problem, units, deadline), np.random.default_rng(0)
+        self.curved = bool(len(product_variables(problem)))
+        self.loose = bool(self.damping.members[:2].any())  # some factor has no tight bounds
+        self.centre = np.clip(0.0, problem.lower, problem.upper)
+        self.found: list[Array] = []
+        self.forked = False
 
-    def _ends(self, x: Array, gap: float) -> bool:
-        if self.barrier and self.liftings and len(self.history) in HANDOVER_STEPS:
-            self.end = barrier_path(self.relaxation.problem, x, self.relaxation.cost_unit, self.deadline)
-        return self.end is not None or (self.repeats is not None and self.repeats(x, gap))
-
-    def _result(self, v: Array, status: SolverStatus) -> Run:
-        if self.end is None:
-            return super()._result(v, status)
-        return Run(
-            self._record(self.relaxation.point(self.end)), SolverStatus.SOLVED, 0.0, self.history, by_barrier=True
-        )
-
-
-def tuned_runs(
-    relaxation: Relaxation,
-    warm: Iterate | None,
-    bound: float | None,
-    x0: Array | None,
-    deadline: Deadline,
-    *,
-    barrier: bool,
-) -> Iterator[Run]:
-    """Yield runs from x0 if there is one, else from the relaxation and from the origin; then restarts."""
-    problem, units = relaxation.problem, relaxation.units
-    rng = np.random.default_rng(0)
-    found: list[Array] = []
-
-    def repeats(x: Array, gap: float) -> bool:
-        return gap < SAME_GAP and any(np.abs((x - known) / units).max() < SAME_POINT for known in found)
-
-    def near(x: Array, distance: float) -> Array:
-        return _interior(relaxation, x + distance * units * rng.uniform(-1, 1, len(x)), INSET)
-
-    def starts() -> Iterator[Run]:
-        centre = np.zeros(len(units)) if x0 is None else x0
+    def first(self, x0: Array | None) -> Iterator[Run]:
+        """Yield the runs from x0; and if there is none, or they fail, those from a cold start."""
         if x0 is not None:
-            ceiling = problem.objective(x0) + TIGHT * relaxation.cost_unit if problem._is_feasible(x0) else np.inf
+            self.centre = x0
+            ceiling = self.problem.objective(x0) if self.problem._is_feasible(x0) else np.inf
             for factor in STIFFENING:
-                start = _interior(relaxation, x0 + NUDGE / factor * units * rng.uniform(-1, 1, len(x0)), INSET / factor)
-                loop = _FinishedLoop(relaxation, deadline, barrier)
-                yield loop.from_point(start, LOCAL_PENALTY * factor, LOCAL_WEIGHT / factor)
-                if ceiling == np.inf or any(problem.objective(x) <= ceiling for x in found):
+                yield self._run(self._near(x0, NUDGE / factor, INSET / factor), LOCAL[0] / factor, LOCAL[1] * factor)
+                if ceiling == np.inf or any(self._as_good(x, ceiling) for x in self.found):
                     break
-            if found:
+            if self.found:
                 return
-        if warm is not None:
-            yield _FinishedLoop(relaxation, deadline, barrier).from_relaxation(warm)
-        yield _FinishedLoop(relaxation, deadline, barrier, repeats).from_point(near(centre, NUDGE))
-        for restart in range(RESTARTS):
-            if found or not relaxation.program.liftings:
-                return
-            start = near(centre, 2.0 ** (restart // 2))
-            yield _FinishedLoop(relaxation, deadline, barrier).from_point(start, COLD_PENALTY * 10 ** (restart % 4))
+        x = self._near(self.centre, NUDGE)
+        chart = Chart(self.problem, self.units)
+        small = chart.size + chart.degree <= SMALL
+        if self.loose:
+            yield self._gap_first(x, MARGINS[0], chart)
+        else:
+            yield self._run(x, *(WEAK if small else USUAL), chart=chart)
+        if not self.curved and not self.found:
+            yield self._gap_first(x, 0.0)
+        elif small and self.loose:
+            yield self._run(x, *WEAK, self._futile)
+        elif small and self.forked:
+            yield self._run(x, *USUAL, self._futile)
+            yield self._run(self._near(self.centre, 1.0), *STIFF, self._futile)
 
-    for run in starts():
-        yield run
-        if run.status == SolverStatus.TIME_LIMIT:
-            return
+    def restarts(self) -> Iterator[Run]:
+        for restart in range(RESTARTS * self.curved):
+            if self.found or self.deadline.expired:
+                return
+            if self.loose:
+                x = self._near(self.centre, np.maximum(NUDGE, 2 ** (restart / 2) * self.damping.members[0]))
+                yield self._gap_first(x, MARGINS[(restart + 1) % len(MARGINS)], decades=REWEIGHING)
+            else:
+                yield self._run(self._near(self.centre, 1.0), *(STIFF, WEAK)[restart % 2], self._stuck)
+
+    def _as_good(self, x: Array, value: float) -> bool:
+        return self.problem.objective(x) <= value + TIE * max(1.0, abs(value))
+
+    def _near(self, x: Array, distance: Array | float, inset: float = INSET) -> Array:
+        lower, upper = self.problem.lower, self.problem.upper
+        room = inset * np.minimum(upper - lower, self.units)
+        return np.clip(x + distance * self.units * self.rng.uniform(-1, 1, len(x)), lower + room, upper - room)
+
+    def _run(
+        self,
+        x: Array,
+        t: float,
+        mu: float,
+        stop: Callable[[PenaltyLoop], bool] | None = None,
+        chart: Chart | None = None,
+    ) -> Run:
+        damping = self.damping.around(self.centre / self.units)
+        loop = PenaltyLoop(chart or Chart(self.problem, self.units), damping, x, t, mu)
+        run = loop.run(self.deadline, stop)
+        self.forked |= loop.forked
         if run.status == SolverStatus.SOLVED:
-            found.append(run.x)
-            if bound is not None and problem.objective(run.x) - bound <= TIGHT * max(relaxation.cost_unit, abs(bound)):
-                return
+            self.found.append(run.x)
+        return run
 
+    def _gap_first(self, x: Array, margin: float, chart: Chart | None = None, decades: float = 0.0) -> Run:
+        """Minimise the gap alone until x is strictly feasible, as the paper does; then the objective from there."""
+        problem, chart, size = self.problem, chart or Chart(self.problem, self.units), max(margin, 1.0)
+        blocks = tuple(
+            block._weighted(np.power(10, self.rng.uniform(-decades, decades, block.constant.shape[-1:])))
+            if decades and has_products(block)
+            else block
+            for block in problem.blocks
+        )
+        search = Chart(problem._replace(q=0 * problem.q, Q=None, blocks=blocks), self.units, margin)
+        loop = PenaltyLoop(search, self.damping.around(x / self.units, 1.0, FREEDOM * size), x, size, 1.0)
+        first = loop.run(self.deadline, lambda loop: chart.margin(loop.x) > 0 or self._stuck(loop))
+        if (room := chart.margin(first.x)) > 0:
+            t = max(abs(chart.objective(chart.point(first.x, 0.0))), 1.0) / chart.degree
+            run = self._run(first.x, t, t / (INSIDE_SPREAD * min(room, size)), chart=chart)
+        elif problem._is_feasible(first.x):  # there may be no interior, as under a quadratic equality
+            run = self._run(first.x, *STIFF, self._stuck, chart)
+        else:
+            return first
+        return replace(run, history=first.history + run.history)
 
-def _interior(relaxation: Relaxation, x: Array, share: float) -> Array:
-    """Move x strictly inside the box."""
-    lower, upper = relaxation.problem.lower, relaxation.problem.upper
-    inset = share * np.minimum(upper - lower, relaxation.units)
-    return np.clip(x, lower + inset, upper - inset)
+    def _stuck(self, loop: PenaltyLoop) -> bool:
+        late = len(loop.history) % INFEASIBLE_STEPS == 0
+        blocked = not loop.chart.has_cost and loop.length == 1 and loop.charge > STUCK * loop.duality_gap
+        return (late or blocked) and not self.problem._is_feasible(loop.x)
+
+    def _futile(self, loop: PenaltyLoop) -> bool:
+        """A second start is a gamble: end it where it would repeat the first, or is still behind after some steps."""
+        if not self.found:
+            return self._stuck(loop)
+        x, known = loop.x, self.found[0]
+        if len(loop.history) == GAMBLE_STEPS:
+            return self._as_good(known, self.problem.objective(x)) or not self.problem._is_feasible(x)
+        return bool(np.abs((x - known) / self.units).max() < SAME_POINT and loop.duality_gap < SAME_GAP)

@@ -1,0 +1,109 @@
+"""Crossovers of a single loop, and the scaling that gives the disk margin of several."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base import Array
+from .sweep import PARTS, Sweep, narrowed
+
+POINTS_PER_DECADE, POINTS_PER_PERIOD, MOST_RIPPLE_POINTS = 12, 6, 12
+# A careful sweep is this many times finer, and follows that many times more ripple.
+FINER, LONGER = 4, 40
+# The delays' ripple is followed where the loop gain is above this share of its top, or of 1.
+TELLING_GAIN = 0.01
+# This many crossings are located: those nearest to -1.
+MOST_CROSSINGS, CUTS = 8, 3
+# At an end of the grid the curve lies on the real axis if its phase is this near.
+ON_AXIS = 1e-2
+# The relative step in frequency for the curve's slope.
+SLOPE_STEP = 1e-6
+# Sweeps of Osborne's balancing. One is exact for two loops, and any number gives a safe margin.
+BALANCING_SWEEPS = 12
+# An entry this much smaller than the largest is taken as that small, so that the scales stay finite.
+UNCOUPLED = 1e-12
+
+
+class Crossings(NamedTuple):
+    frequencies: Array
+    values: Array  # of G C
+    slopes: Array  # of log(G C) over frequency; at an end of the grid, one that keeps the crossing there
+
+
+def open_loop(loop: Sweep, frequencies: Array) -> Array:
+    G, C = loop.sides(1j * frequencies)
+    return np.asarray(G[:, 0, 0] * C[:, 0, 0])
+
+
+def gain_crossings(loop: Sweep, *, careful: bool) -> Crossings:
+    """Return where |G C| = 1."""
+    grid = loop.grid(POINTS_PER_DECADE * (FINER if careful else 1))
+    return _crossings(loop, grid, open_loop(loop, grid), lambda L: np.log(np.abs(L) + np.finfo(float).tiny))
+
+
+def phase_crossings(loop: Sweep, *, careful: bool) -> Crossings:
+    """Return where G C is real and negative."""
+    grid = loop.grid(POINTS_PER_DECADE * (FINER if careful else 1))
+    L = open_loop(loop, grid)
+    if loop.lag:
+        wanted = np.abs(L) > TELLING_GAIN * min(np.abs(L).max(), 1)
+        fineness = POINTS_PER_PERIOD * (FINER if careful else 1), MOST_RIPPLE_POINTS * (LONGER if careful else 1)
+        grid = np.union1d(grid, loop.ripple(grid, wanted, *fineness))
+        L = open_loop(loop, grid)
+    ends = [at for at in (0, -1) if abs(L[at].imag) < -ON_AXIS * L[at].real]
+    inner = _crossings(loop, grid[1:-1], L[1:-1], np.imag)
+    found = Crossings(*map(np.concatenate, zip(inner, (grid[ends], L[ends], np.full(len(ends), 1j)), strict=True)))
+    return Crossings(*(each[found.values.real < 0] for each in found))
+
+
+def _crossings(loop: Sweep, grid: Array, L: Array, level: Callable[[Array], Array]) -> Crossings:
+    signs = level(L) > 0
+    at = np.flatnonzero(signs[:-1] != signs[1:])
+    if len(at) > MOST_CROSSINGS:
+        middles = L[at] + L[at + 1]
+        at = at[
+            np.lexsort((np.abs(np.log(np.abs(L[at] * L[at + 1]))).round(3), middles.real > 0))[: 4 * MOST_CROSSINGS]
+        ]
+
+    def pick(points: Array) -> tuple[Array, Array]:
+        above = level(open_loop(loop, points.ravel())).reshape(-1, PARTS + 1) > 0
+        first = (above[:, 1:] != above[:, :1]).argmax(axis=1)
+        return first, first + 1
+
+    low, high = narrowed(grid[at], grid[at + 1], pick, CUTS)
+    before, after = level(open_loop(loop, np.concatenate((low, high)))).reshape(2, -1)
+    found = low + (high - low) * np.clip(np.nan_to_num(before / (before - after)), 0, 1)
+    below, values, above = open_loop(loop, np.outer(1 + SLOPE_STEP * np.arange(-1, 2), found).ravel()).reshape(3, -1)
+    return Crossings(found, values, np.log(above / below) / (2 * SLOPE_STEP * found))
+
+
+def balancing(M: Array) -> Array:
+    """Return, for each square matrix, the factors ``d[i] / d[j]`` that make its Frobenius norm least."""
+    weights, size = _couplings(M), M.shape[1]
+    scales = np.ones(M.shape[:2])
+    for _ in range(0 if size == 1 else 1 if size == 2 else BALANCING_SWEEPS):
+        for i in range(size):
+            scales[:, i] = np.sqrt((weights[:, :, i] * scales).sum(axis=1) / (weights[:, i] / scales).sum(axis=1))
+    factors: Array = np.sqrt(scales[:, :, None] / scales[:, None])
+    return factors
+
+
+def _couplings(M: Array) -> Array:
+    squares = np.abs(M) ** 2
+    couplings: Array = (squares + UNCOUPLED**2 * squares.max(axis=(1, 2), keepdims=True)) * (1 - np.eye(M.shape[1]))
+    return couplings
+
+
+def balanced_slopes(M: Array) -> tuple[Array, Array]:
+    """Return the norm of each balanced matrix, and X such that it changes by ``Re sum(X * dM)``, balancing and all."""
+    factors = balancing(M)
+    U, values, V = np.linalg.svd(scaled := M * factors)
+    left, right = U[:, :, 0].conj(), V[:, 0].conj()
+    links = _couplings(scaled)
+    links += links.mT.copy()
+    laplacians = np.eye(M.shape[1]) * links.sum(axis=2, keepdims=True) - links
+    pull = np.linalg.pinv(laplacians) @ (values[:, :1] * (np.abs(left) ** 2 - np.abs(right) ** 2))[..., None]
+    return values[:, 0], factors * (left[:, :, None] * right[:, None] - (pull - pull.mT) * scaled.conj())

@@ -1,0 +1,233 @@
+"""A closed loop over frequency. On a process it comes from the true delays or the data, never from the model."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+from typing import cast
+
+import numpy as np
+
+from .._base import Array
+from ..plant.conditioning import conditioned
+from ..plant.loop import Loop
+from ..plant.plant import Plant
+from ..plant.process import Process
+from ..plant.transfer import System, Transfer
+from .peaks import AROUND, REACH
+from .spectrum import eigenvalues
+
+# Frequencies this many times beyond the slowest and the fastest pole stand for zero and for infinity.
+STILL, ENDLESS = 1e-4, 1e5
+# The grid is shifted by this share of a step, so that it misses an undamped pole at a round frequency.
+OFFSET = 0.382
+# An undamped pole is sampled as if it had this damping.
+LEAST_DAMPING = 1e-7
+# An open-loop pole this much slower than the fastest is an integrator.
+INTEGRATOR = 1e-9
+# A careful search cuts each bracket into this many parts, that many times over.
+PARTS, CUTS = 16, 5
+# The goals on one plant share its sweep, and this many are kept.
+KEPT = 64
+
+
+class Sweep:
+    """The loop that K closes. Points are values of s, and in discrete time stand for exp(s dt)."""
+
+    def __init__(self, plant: Plant, K: Array) -> None:
+        self.plant, self.K, self.order, self.dt = plant, K, len(K) - plant.nu, float(plant.dt)
+        self.process = plant if isinstance(plant, Process) else None
+        self.data, self.lag = (self.process._data, self.process._lag) if self.process else (None, 0.0)
+        self.controller = Transfer(System.split(K, self.order))
+
+    @cached_property
+    def closed(self) -> Loop:
+        return _loop(self.plant, self.order).closed(self.K)
+
+    @cached_property
+    def poles(self) -> Array:
+        """The closed-loop poles of the plant's matrices; data has none."""
+        return np.zeros(0, complex) if self.data else eigenvalues(self.closed.A)
+
+    @cached_property
+    def open_poles(self) -> Array:
+        """The poles of the controller and of a process."""
+        return np.concatenate((self.controller.poles, self.process._poles if self.process else ()))
+
+    @cached_property
+    def features(self) -> Array:
+        """The values of s near which the loop changes."""
+        closed, opened = (in_s(each, self.dt) for each in (self.poles, self.open_poles))
+        speeds = [-self.data.low, -self.data.high] if self.data else np.abs(closed)
+        found = np.concatenate((closed, opened[np.abs(opened) > INTEGRATOR * np.abs(speeds).max()]))
+        return np.concatenate((found[found != 0], speeds if self.data else () if found.any() else [-1.0]))
+
+    def points(self, s: Array) -> Array:
+        return np.exp(s * self.dt) if self.dt else s
+
+    def grid(self, density: int, more: Array | None = None, *, beyond_data: bool = False) -> Array:
+        """Return `density` frequencies a decade, and some around each resonance, of the loop or of `more` poles."""
+        s = self.features if more is None else np.concatenate((self.features, more))
+        speeds, sharp = np.abs(s), s[s.imag > np.abs(s.real)]
+        slowest, fastest = speeds.min(), speeds.max()
+        low, high = math.floor(density * (math.log10(slowest) - REACH)), density * (math.log10(fastest) + REACH)
+        widths = np.maximum(np.abs(sharp.real), LEAST_DAMPING * sharp.imag)
+        parts = [
+            10 ** ((np.arange(low, high) + OFFSET) / density),
+            np.abs(sharp.imag[:, None] + widths[:, None] * (AROUND + OFFSET / 10)).ravel(),
+            (100 * STILL * slowest, fastest * math.sqrt(ENDLESS)),
+            self.data.frequencies if self.data else (),
+        ]
+        ends = STILL * slowest, ENDLESS * fastest
+        ends = (self.data.low, self.data.high) if self.data and not beyond_data else ends
+        return within(np.concatenate(parts), ends[0], min(ends[1], math.pi / self.dt if self.dt else math.inf))
+
+    def visible(self, density: int, more: Array | None = None) -> Array:
+        """Return `grid` over the frequencies at which a picture shows what the loop does."""
+        speeds, grid = np.abs(self.features), self.grid(density, more)
+        if self.data:
+            return grid
+        fastest = min(speeds.max(), max(100 * speeds.min(), 3 / self.lag)) if self.lag else speeds.max()
+        low, high = speeds.min() / 30, math.pi / self.dt if self.dt else 10 * fastest
+        return within(np.concatenate((grid, np.geomspace(low, high, density))), low, high)
+
+    def ripple(self, grid: Array, wanted: Array, per_period: int, most: int) -> Array:
+        """Return the frequencies that resolve the delays' ripple next to the wanted ones: at most `most` in a step."""
+        step, widths = 2 * math.pi / (self.lag * per_period), np.diff(grid)
+        at = np.flatnonzero((wanted[:-1] | wanted[1:]) & (widths > step))
+        counts = np.minimum(widths[at] // step, most).astype(int)
+        places = np.arange(1, counts.sum() + 1) - np.repeat(counts.cumsum() - counts, counts)
+        return cast(
+            Array, np.repeat(grid[at], counts) + places * np.repeat(np.minimum(step, widths[at] / (counts + 1)), counts)
+        )
+
+    def sides(self, s: Array) -> tuple[Array, Array]:
+        """Return the responses of a process and of the controller in its negative feedback."""
+        return cast(Process, self.process)._response(s), self._feedback(self.controller(self.points(s)))
+
+    def _feedback(self, M: Array) -> Array:
+        """With two degrees of freedom, the columns for y take the place of those for e."""
+        return M if self.plant.ny == self.plant._tracked else -M[..., self.plant._tracked :]
+
+    def _on_process(self, s: Array, w: Array, last: int) -> Array:
+        """Return e, y and u, as far as the entry `last`, for these inputs. No small e comes by cancellation."""
+        G, whole = cast(Process, self.process)._response(s), self.controller(self.points(s))
+        (ny, nu), C = G.shape[1:], self._feedback(whole)
+        S, reference, forward = inverse(np.eye(ny) + times(G, C)), np.eye(ny, ny + nu), None
+        e = S if w.max() < ny and C is whole else np.concatenate((S, -times(S, G)), axis=2)
+        if C is not whole:  # r acts as n does, and as a load through the rest of its own controller
+            forward, reference = whole[..., :ny] - C, np.hstack((reference, np.eye(ny)))
+            e = np.concatenate((S + times(e[..., ny:], forward), e[..., ny:], S), axis=2)
+        if last < ny:
+            return e[:, :, w]
+        u = times(C, e[:, :, w])
+        if forward is not None:
+            u = u + np.pad(forward, ((0, 0), (0, 0), (0, nu + ny)))[:, :, w]
+        return np.concatenate((e[:, :, w], reference[:, w] - e[:, :, w], u), axis=1)
+
+    def loop_gain(self, s: Array) -> Array:
+        """Return the largest size that an eigenvalue of G C can have, whatever the phases of the entries."""
+        G, C = self.sides(s)
+        sizes = times(np.abs(G), np.abs(C))
+        if sizes.shape[1] > 2:
+            return cast(Array, np.abs(np.linalg.eigvals(np.nan_to_num(sizes))).max(axis=1))
+        first, last = sizes[:, 0, 0] / 2, sizes[:, -1, -1] / 2
+        coupling = sizes[:, 0, 1] * sizes[:, 1, 0] if sizes.shape[1] == 2 else 0.0
+        return cast(Array, first + last + np.sqrt((first - last) ** 2 + coupling))
+
+    def response(self, s: Array, z: Array, w: Array) -> Array:
+        """Return the closed loop from these entries of w to these of z."""
+        if self.process is None:
+            return self._whole(self.points(s))[:, z][:, :, w]
+        return self._on_process(s, w, z.max())[:, z]
+
+    def factors(self, s: Array, z: Array, w: Array) -> tuple[Array, Array, Array]:
+        """Return `response`, and L and R such that it changes by ``L dK R``."""
+        nz, nw, nu, ny = self.plant.nz, self.plant.nw, self.plant.nu, self.plant._tracked
+        if self.process is None:
+            whole = self._whole(self.points(s))
+            return whole[:, z][:, :, w], whole[:, z, nw:], whole[:, nz:, w]
+        whole, (reads, drives) = self._on_process(s, np.arange(nw), nz), self._controller_factors(s)
+        measured, r = whole[:, :ny], np.broadcast_to(np.eye(ny, nw), (len(s), ny, nw))
+        measured = measured if ny == self.plant.ny else np.concatenate((r, r - measured), axis=1)
+        acting = whole[:, :, ny : ny + nu] + np.eye(nz, nu, -2 * ny)  # a change in u acts as d does, and shows in u too
+        return whole[:, z][:, :, w], times(acting[:, z], reads), times(drives, measured[:, :, w])
+
+    def controller_factors(self, s: Array) -> tuple[Array, Array]:
+        """Return L and R such that the C of `sides` changes by ``L dK R``."""
+        reads, drives = self._controller_factors(s)
+        return reads, self._feedback(drives)
+
+    def _controller_factors(self, s: Array) -> tuple[Array, Array]:
+        K, k = self.K, self.order
+        resolvents = np.linalg.inv(self.points(s)[:, None, None] * np.eye(k) - K[:k, :k])
+        reads, drives = (
+            np.zeros((len(s), len(K) - k, len(K)), complex),
+            np.zeros((len(s), K.shape[1], K.shape[1] - k), complex),
+        )
+        reads[:, :, :k], reads[:, :, k:] = K[k:, :k] @ resolvents, np.eye(len(K) - k)
+        drives[:, :k], drives[:, k:] = resolvents @ K[:k, k:], np.eye(K.shape[1] - k)
+        return reads, drives
+
+    @cached_property
+    def _whole(self) -> Transfer:
+        closed = self.closed
+        return Transfer(System.split(closed.system(), len(closed.A)))
+
+
+def sweep(plant: Plant, K: Array) -> Sweep:
+    return _sweep(plant, K.tobytes(), K.shape)
+
+
+@lru_cache(KEPT)
+def _sweep(plant: Plant, entries: bytes, shape: tuple[int, ...]) -> Sweep:
+    return Sweep(plant, np.frombuffer(entries).reshape(shape))
+
+
+@lru_cache(KEPT)
+def _loop(plant: Plant, order: int) -> Loop:
+    return Loop.of(conditioned(plant), order, channel=not isinstance(plant, Process))
+
+
+def times(left: Array, right: Array) -> Array:
+    """Multiply two stacks of matrices. Broadcasting beats a call to BLAS for each of many tiny ones."""
+    if left.shape[-1] > 2:
+        return left @ right
+    product = left[..., :1] * right[..., :1, :]
+    return product if left.shape[-1] == 1 else product + left[..., 1:] * right[..., 1:, :]
+
+
+def inverse(M: Array) -> Array:
+    if M.shape[1] != 2:
+        return 1 / M if M.shape[1] == 1 else np.linalg.inv(M)
+    return cast(Array, M[:, ::-1, ::-1].mT * [[1, -1], [-1, 1]] / determinant(M)[:, None, None])
+
+
+def determinant(M: Array) -> Array:
+    if M.shape[1] != 2:
+        return cast(Array, M[:, 0, 0] if M.shape[1] == 1 else np.linalg.det(M))
+    return cast(Array, M[:, 0, 0] * M[:, 1, 1] - M[:, 0, 1] * M[:, 1, 0])
+
+
+def in_s(poles: Array, dt: float) -> Array:
+    """Return poles as values of s. One near z = 0 is as fast as any that sampling shows."""
+    return np.log(np.where(np.abs(poles) > math.exp(-math.pi), poles, math.exp(-math.pi)) + 0j) / dt if dt else poles
+
+
+def within(frequencies: Array, low: float, high: float) -> Array:
+    """Return the distinct frequencies between these two, in order, with both."""
+    grid = np.concatenate(((low, high), frequencies[(frequencies > low) & (frequencies < high)]))
+    grid.sort()
+    return grid[np.concatenate(((True,), grid[1:] > grid[:-1] * (1 + 1e-12)))]
+
+
+def narrowed(
+    low: Array, high: Array, pick: Callable[[Array], tuple[Array, Array]], cuts: int = CUTS
+) -> tuple[Array, Array]:
+    """Shrink many brackets at once. `pick` gets a row of frequencies for each, and says where its new ends are."""
+    rows, steps = np.arange(len(low)), np.linspace(0, 1, PARTS + 1)
+    for _ in range(cuts if len(low) else 0):
+        points = low[:, None] * (high / low)[:, None] ** steps
+        low, high = (points[rows, np.clip(places, 0, PARTS)] for places in pick(points))
+    return low, high

@@ -1,0 +1,264 @@
+"""Work out the value that a statement gives its variables. Nothing is executed: this grammar is all that there is."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..limits import Allowance, require_depth
+from .arithmetic import Value, call, indexed, join, operate, placed, stepped
+from .systems import NO_DELAY, SYSTEMS, System, is_delay, several, system
+from .tokens import Tokens
+
+_ENDS = (";", ",", "\n", "")
+_CONSTANTS = {"pi": math.pi, "eps": math.ulp(1.0), "true": 1.0, "false": 0.0}
+
+
+@dataclass(frozen=True)
+class Refusal:
+    """Stands for a value that is not known. It is an error only where the plant needs it."""
+
+    message: str
+
+
+class RefusedError(ValueError):
+    """An earlier statement's refusal, which already names its line."""
+
+
+class Evaluator:
+    """`known` has the variables that the statement reads, and `refuse` words an error for its line."""
+
+    def __init__(
+        self,
+        tokens: Tokens,
+        known: dict[str, Any],
+        own: set[str],
+        allowance: Allowance,
+        refuse: Callable[[ValueError], Refusal],
+    ) -> None:
+        self.tokens, self.known, self.own, self.allowance, self.refuse = tokens, known, own, allowance, refuse
+        self.depth, self.ends = 0, list[float]()
+
+    def assignment(self) -> dict[str, Any]:
+        """Return the variables that the statement sets."""
+        tokens = self.tokens
+        if tokens.skip("["):
+            return self._several()
+        name = tokens.take().text
+        require_depth(name.count("."))
+        try:
+            places = self._places(name) if tokens.next.text == "(" else None
+            tokens.expect("=")
+            value = tokens.take().text if tokens.next.kind == "string" else self._range(in_brackets=False)
+            if tokens.next.text not in _ENDS:
+                raise tokens.unexpected("the end of the statement")
+            if places is not None:
+                value = placed(self._matrix_named(name, np.zeros((0, 0))), places, _numeric(value), self.allowance)
+        except ValueError as error:
+            if "." not in name or tokens.next.text.startswith(".") or is_delay(name):
+                raise
+            value = self.refuse(error)  # the struct's other fields are still good
+        if is_delay(name.partition(".")[2]) and np.any(value):
+            raise ValueError(NO_DELAY)
+        return self._stored(self.known, name.split("."), value)
+
+    def _stored(self, struct: dict[str, Any], path: list[str], value: Any) -> dict[str, Any]:
+        if len(path) == 1:
+            return {path[0]: value}
+        if isinstance(inner := struct.get(path[0], {}), Refusal):
+            raise RefusedError(inner.message)
+        if not isinstance(inner, dict):
+            raise ValueError(f"{path[0]} is not a struct, and so has no fields")
+        self.allowance.entries(len(inner), 10)
+        changed = inner | self._stored(inner, [_field(inner, path[1]), *path[2:]], value)
+        return {path[0]: System(changed) if isinstance(inner, System) else changed}
+
+    def _several(self) -> dict[str, Any]:
+        tokens, names = self.tokens, []
+        while not tokens.skip("]"):
+            if (tokens.next.kind != "name" and tokens.next.text != "~") or "." in tokens.next.text:
+                raise tokens.unexpected("a variable's name")
+            names.append(tokens.take().text)
+            tokens.skip(",")
+        tokens.expect("=")
+        function = self._function(tokens.take().text)
+        values = several(function, self._arguments(), len(names), self.allowance)
+        if tokens.next.text not in _ENDS:
+            raise tokens.unexpected("the end of the statement")
+        return dict(zip(names, values, strict=False))
+
+    def _function(self, name: str) -> str:
+        if name in self.own or name in self.known:
+            raise ValueError(f"{name} is the file's own, and no function in a file is run")
+        return name
+
+    def _range(self, in_brackets: bool) -> Any:
+        parts = [self._sum(in_brackets)]
+        while self.tokens.skip(":"):
+            parts.append(self._sum(in_brackets))
+        return parts[0] if len(parts) == 1 else stepped(list(map(_numeric, parts)), self.allowance)
+
+    def _operate(self, operator: str, left: Any, right: Any) -> Value:
+        return operate(operator, _numeric(left), _numeric(right), self.allowance)
+
+    def _sum(self, in_brackets: bool) -> Any:
+        tokens, value = self.tokens, self._product(in_brackets)
+        while tokens.next.text in ("+", "-"):
+            if in_brackets and tokens.next.spaced and not tokens.after.spaced:
+                break  # [1 -2] has two entries
+            value = self._operate(tokens.take().text, value, self._product(in_brackets))
+        return value
+
+    def _product(self, in_brackets: bool) -> Any:
+        value = self._signed(self._sign(), self._power(in_brackets))
+        while self.tokens.next.text in ("*", "/", "\\", ".*", "./", ".\\"):
+            value = self._operate(self.tokens.take().text, value, self._signed(self._sign(), self._power(in_brackets)))
+        return value
+
+    def _sign(self) -> float:
+        sign = 1.0
+        while self.tokens.next.text in ("+", "-"):
+            sign *= -1 if self.tokens.take().text == "-" else 1
+        return sign
+
+    def _signed(self, sign: float, value: Any) -> Any:
+        if isinstance(value, float):
+            return sign * value
+        return value if sign > 0 else self._operate("*", sign, value)
+
+    def _power(self, in_brackets: bool) -> Any:
+        """Powers and transposes bind tightest, from the left: -2^2 is -4, and 2^3^2 is 64."""
+        tokens, value = self.tokens, self.operand(in_brackets)
+        while True:
+            if tokens.next.text in ("'", ".'") and not (in_brackets and tokens.next.spaced):
+                tokens.take()
+                value = np.atleast_2d(_numeric(value)).T
+            elif tokens.next.text in ("^", ".^"):
+                operator, sign = tokens.take().text, self._sign()
+                value = self._operate(operator, value, self._signed(sign, self.operand(in_brackets)))
+                if sign < 0 and tokens.next.text in ("^", ".^"):
+                    raise ValueError("MATLAB and Octave disagree on a^-b^c; add parentheses")
+            else:
+                return value
+
+    def operand(self, in_brackets: bool = False) -> Any:
+        tokens = self.tokens
+        if tokens.next.kind == "number":
+            return float(tokens.take().text.lower().replace("d", "e"))
+        if tokens.next.kind != "name" and tokens.next.text not in ("(", "["):
+            raise tokens.unexpected("a number")
+        self.depth += 1
+        require_depth(self.depth)
+        if tokens.skip("["):
+            value = self._matrix()
+        elif tokens.skip("("):
+            value = self._range(in_brackets=False)
+            tokens.expect(")")
+        else:
+            value = self._named(in_brackets)
+        self.depth -= 1
+        return value
+
+    def _lookup(self, name: str) -> Any:
+        value: Any = self.known
+        for part in name.split("."):
+            if isinstance(value := value.get(_field(value, part)) if isinstance(value, dict) else None, Refusal):
+                raise RefusedError(value.message)
+        return value
+
+    def _matrix_named(self, name: str, absent: Value) -> Value:
+        return np.atleast_2d(absent if (value := self._lookup(name)) is None else _numeric(value))
+
+    def _named(self, in_brackets: bool) -> Any:
+        name = self.tokens.take().text
+        value, called = (
+            self._lookup(name),
+            self.tokens.next.text == "(" and not (in_brackets and self.tokens.next.spaced),
+        )
+        if called and value is not None:
+            return indexed(np.atleast_2d(_numeric(value)), self._places(name), self.allowance)
+        if called and self._function(name) in SYSTEMS:
+            return system(name, self._arguments(), self.allowance)
+        if called:
+            return call(name, self._arguments, self.allowance)
+        if name == "end" and self.ends:
+            return self.ends[-1]
+        if value is None and name in _CONSTANTS:
+            return _CONSTANTS[self._function(name)]
+        if value is None or isinstance(value, str):
+            raise ValueError(f"{name} is not a number or a matrix that an earlier line defines")
+        return value
+
+    def _places(self, name: str) -> list[Value | None]:
+        """Read subscripts, with None for a colon."""
+        tokens, matrix, places = self.tokens, self._matrix_named(name, np.zeros((0, 0))), list[Value | None]()
+        sizes = matrix.shape if tokens.has_comma() else (matrix.size,)
+        tokens.expect("(")
+        while not places or tokens.skip(","):
+            if len(places) == len(sizes):
+                raise ValueError("a matrix has two subscripts at most")
+            self.ends.append(float(sizes[len(places)]))
+            whole = tokens.after.text in (",", ")") and tokens.skip(":")
+            places.append(None if whole else _numeric(self._range(in_brackets=False)))
+            self.ends.pop()
+        tokens.expect(")")
+        return places
+
+    def _arguments(self) -> list[Any]:
+        """Read a call's arguments. A list of names in curly brackets counts as an empty text."""
+        tokens, arguments = self.tokens, list[Any]()
+        tokens.expect("(")
+        while not arguments or tokens.skip(","):
+            if tokens.skip("{"):
+                while not tokens.skip("}"):
+                    if tokens.next.kind != "string" and tokens.next.text not in _ENDS[:-1]:
+                        raise tokens.unexpected("a name in quotes")
+                    tokens.take()
+                arguments.append("")
+            elif tokens.next.kind == "string":
+                arguments.append(tokens.take().text[1:-1])
+            elif (
+                any(isinstance(each, str) and each.lower() != "ts" for each in arguments[-1:])
+                and tokens.next.text in self.known
+            ):
+                arguments.append(self.known[tokens.take().text])  # a property, which may well be unknown
+            else:
+                arguments.append(self._range(in_brackets=False))
+        tokens.expect(")")
+        return arguments
+
+    def _matrix(self) -> Value:
+        tokens, rows = self.tokens, list[Value]()
+        while not tokens.skip("]"):
+            if tokens.next.kind == "end":
+                raise ValueError("this [ is never closed")
+            if not tokens.skip(";", "\n") and (row := self._row()).size:
+                if rows and row.shape[1] != rows[0].shape[1]:
+                    raise ValueError(f"a row has {row.shape[1]} entries, but the first has {rows[0].shape[1]}")
+                rows.append(row)
+        return join(rows, 0, self.allowance)
+
+    def _row(self) -> Value:
+        tokens, entries, ends = self.tokens, [], (";", "\n", "]", "")
+        while tokens.next.text not in ends:
+            entries.append(_numeric(self._range(in_brackets=True)))
+            if not (tokens.skip(",") or tokens.next.spaced or tokens.next.text in ends):
+                raise tokens.unexpected("a space, a comma or an operator")
+        return join(entries, 1, self.allowance)
+
+
+def _numeric(value: Any) -> Value:
+    if not isinstance(value, float | np.ndarray):
+        raise ValueError("arithmetic on systems, structs or text is not supported")
+    return value
+
+
+def _field(struct: dict[str, Any], name: str) -> str:
+    """Return the stored spelling: the fields of a system, unlike other names, may be written in any case."""
+    if name in struct or not isinstance(struct, System):
+        return name
+    return next((key for key in struct if key.lower() == name.lower()), name)

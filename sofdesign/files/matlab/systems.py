@@ -1,0 +1,84 @@
+"""Systems and structs in MATLAB-style text, and the functions that return several values."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..limits import Allowance
+
+SYSTEMS = ("ss", "dss", "tf", "struct")
+NO_DELAY = "a delay is not read from a script; give it to sofdesign.Process, or as --delay"
+
+
+class System(dict[str, Any]):
+    """The matrices and the sample time of ``ss`` or ``dss``."""
+
+
+class TransferFunction(System):
+    """The matrices of ``tf2ss``, with the coefficients that they stand for."""
+
+    coefficients: tuple[Any, Any]
+
+
+def is_delay(name: str) -> bool:
+    return name.lower().strip("'\"").rpartition(".")[2] in ("inputdelay", "outputdelay", "iodelay")
+
+
+def system(function: str, arguments: list[Any], allowance: Allowance) -> dict[str, Any]:
+    """Read ss, dss or tf as a struct of A, B, C, D, perhaps E, and Ts."""
+    count = next((i for i, each in enumerate(arguments) if isinstance(each, str)), len(arguments))
+    given, names, values = arguments[:count], arguments[count::2], arguments[count + 1 :: 2]
+    if len(names) != len(values) or not all(isinstance(name, str) for name in names):
+        raise ValueError(f"{function} is supported with numbers, as in tf([1], [1 2]) or ss(A, B, C, D)")
+    if function == "struct" and not given:
+        return dict(zip(names, values, strict=True))
+    if function == "ss" and len(arguments) == 1 and isinstance(given[0], dict):
+        return given[0]
+    keys = {"ss": "ABCD", "dss": "ABCDE", "tf": ("numerator", "denominator")}.get(function, "")
+    if len(given) - len(keys) not in (0, 1) or not all(isinstance(each, float | np.ndarray) for each in given):
+        raise ValueError(f"{function} is supported as {function}({', '.join(keys)}, Ts), where Ts is optional")
+    properties = {name.lower(): value for name, value in zip(names, values, strict=True)}
+    if any(is_delay(name) for name in properties):
+        raise ValueError(NO_DELAY)
+    for name in properties.keys() & {"variable", "timeunit"}:
+        raise ValueError(f"the property {name} is not supported")
+    period = {"Ts": properties.get("ts", [*given, 0.0][len(keys)])}
+    if function != "tf":
+        return System(dict(zip(keys, given, strict=False)) | period)
+    found = TransferFunction(dict(zip("ABCD", _companion(given[0], given[1], allowance), strict=True)) | period)
+    found.coefficients = np.ravel(given[0]), np.ravel(given[1])
+    if np.ndim(given[0]) == 2 and len(given[0]) > 1:
+        raise ValueError("tf is supported with one row of coefficients")
+    return found
+
+
+def _companion(numerator: Any, denominator: Any, allowance: Allowance) -> list[Any]:
+    """Return MATLAB's controller form, with an output for each row of the numerator."""
+    top, bottom = np.atleast_2d(numerator), np.trim_zeros(np.ravel(denominator), "f")
+    top = top[:, np.logical_or.accumulate(top.any(axis=0))]
+    if min(np.atleast_2d(denominator).shape) != 1 or len(bottom) < max(top.shape[1], 2):
+        raise ValueError("a transfer function needs at least one pole, and no more zeros than poles")
+    allowance.entries(len(bottom), len(bottom) + len(top))
+    top, bottom = np.pad(top, ((0, 0), (len(bottom) - top.shape[1], 0))) / bottom[0], bottom / bottom[0]
+    n = len(bottom) - 1
+    return [np.vstack((-bottom[1:], np.eye(n - 1, n))), np.eye(n, 1), top[:, 1:] - top[:, :1] * bottom[1:], top[:, :1]]
+
+
+def several(function: str, arguments: list[Any], count: int, allowance: Allowance) -> list[Any]:
+    """Return at least `count` values."""
+    numeric, values = all(isinstance(each, float | np.ndarray) for each in arguments), list[Any]()
+    match function, arguments:
+        case "size", [matrix] if numeric:
+            shape = np.atleast_2d(matrix).shape
+            values = [np.array([shape], dtype=float)] if count == 1 else list(map(float, shape))
+        case "deal", _ if numeric and len(arguments) in (1, count):
+            values = arguments * count
+        case "tf2ss", [numerator, denominator] if numeric:
+            values = _companion(numerator, denominator, allowance)
+        case "ssdata", [dict() as own] if {*"ABCD", "Ts"} <= own.keys() and "E" not in own:
+            values = [own[key] for key in (*"ABCD", "Ts")]
+    if len(values) < max(count, 1):
+        raise ValueError(f"{function}(...) is not supported with these arguments and results")
+    return values

@@ -1,0 +1,123 @@
+"""Settle what a file leaves open: whether its sample time and its E belong to the plant."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy
+
+from ..plant.plant import Matrix
+from .variables import Variables, find_plant, spelling
+
+# Another variable is checked against A up to this order, and matches within that share.
+MOST_CHECKED_STATES, MATCH = 300, 1e-6
+# The usual names of A once it is sampled. A binary file's other variables are never read.
+SAMPLED = re.compile(r"A_?[dD](is\w*)?|[pP]hi")
+CONTINUOUS = "dt=0, or --dt 0"
+NO_DESCRIPTOR = "descriptor=False, or --descriptor no"
+
+
+@dataclass
+class Workspace:
+    """A file's variables. With `loose` they are whatever its author had at hand, and not only a plant."""
+
+    variables: Variables
+    loose: bool = True
+    stated: set[str] = field(default_factory=set)  # the names that a system settles
+    continuous: str = ""  # the line that uses A in continuous time
+    discrete: str = ""
+    unused: str = ""  # a sample time that was passed over
+    doubts: list[str] = field(default_factory=list)  # what was assumed
+    transfer_function: tuple[Any, Any, Any] | None = None
+
+    def pick(self, names: dict[str, str]) -> None:
+        """Keep only the variables named, and any sample time."""
+        for name in (name for name in names.values() if name not in self.variables):
+            raise ValueError(f"it has no variable {name}; it holds {', '.join(list(self.variables)[:20]) or 'none'}")
+        periods = {name: value for name, value in self.variables.items() if spelling(name) in ("Ts", "dt")}
+        self.variables = (periods if "" not in names else {}) | {
+            key or name: self.variables[name] for key, name in names.items()
+        }
+
+    def plant(self, dt: float | None, descriptor: bool | None) -> dict[str, Matrix]:
+        """Return the matrices, E and dt by name."""
+        dropped = {"Ts", "dt"} if dt is not None else set[str]()
+        dropped |= {"E"} if descriptor is False else set()
+        found = find_plant(_without(self.variables, dropped), workspace=self.loose)
+        around = {spelling(name) for name in self.variables} - self.stated if self.loose else set()
+        if descriptor and "E" not in found:
+            raise ValueError("it has no matrix E to use as a descriptor")
+        if "D" in found and "D" in around and _has_eigenvalues(found["D"], found["A"]) and found["D"].size > 1:
+            raise ValueError(
+                "D holds the eigenvalues of A, as after [V, D] = eig(A); leave it out with names=, or --names A,B,C"
+            )
+        if "E" in found and "E" in around and descriptor is None:
+            self._doubt_descriptor(found["E"], found["A"])
+        if dt is None:
+            self._settle_period(found, bool(around & {"Ts", "dt"}))
+        return found if dt is None else found | {"dt": np.array(-1.0 if dt is True else dt)}
+
+    def _doubt_descriptor(self, E: Matrix, A: Matrix) -> None:
+        if E.shape != A.shape or _has_eigenvalues(E, A):
+            why = f"has shape {E.shape}" if E.shape != A.shape else "holds A's eigenvalues"
+            raise ValueError(f"E {why}, so it seems to be no descriptor matrix; give {NO_DESCRIPTOR}")
+        self.doubts.append(f"E was taken as a descriptor matrix; if it is not, give {NO_DESCRIPTOR}")
+
+    def _settle_period(self, found: dict[str, Matrix], is_loose: bool) -> None:
+        period = float(np.ravel(found["dt"])[0]) if "dt" in found and np.size(found["dt"]) == 1 else None
+        sampled = self.discrete or ("Ts" in self.stated and period and "its system")
+        continuous = self.continuous or ("Ts" in self.stated and not period and "its system")
+        if sampled and continuous:
+            raise ValueError(
+                f"{continuous} uses A in continuous time, and {sampled} in discrete time; say which with dt=, or --dt"
+            )
+        if self.discrete and not period:
+            found["dt"] = np.array(-1.0)
+            self.doubts.append(
+                f"A was taken to be in discrete time, as {self.discrete} uses it; give its period with dt=, or --dt"
+            )
+        elif is_loose and period and not self.discrete:
+            if name := self._sampled_copy(found["A"], period):
+                raise ValueError(
+                    f"{name} is A sampled at {period:g}, so A seems to be in continuous time; give {CONTINUOUS}"
+                )
+            self.doubts.append(
+                f"the plant was taken to be in discrete time, since the file has the sample time {period:g}; "
+                f"if that is for later use, give {CONTINUOUS}"
+            )
+
+    def _sampled_copy(self, A: Matrix, period: float) -> str | None:
+        """Name a variable that is A after a zero-order hold, or after Euler's or Tustin's rule."""
+        others = {name: M for name, M in self.variables.items() if _comparable(M, A) and spelling(name) != "A"}
+        if not others or not np.isfinite(A).all():
+            return None
+        with np.errstate(all="ignore"):
+            one, step = np.eye(len(A)), A * period
+            rules = [scipy.linalg.expm(step) - one, step, np.linalg.pinv(one - step / 2) @ step]
+            return next(
+                (name for name, M in others.items() for rule in rules if rule.any() and _near(M - one, rule)), None
+            )
+
+
+def _without(variables: Variables, keys: set[str]) -> Variables:
+    kept = {name: value for name, value in variables.items() if spelling(name) not in keys}
+    return {name: _without(value, keys) if isinstance(value, dict) else value for name, value in kept.items()}
+
+
+def _comparable(M: Any, A: Matrix) -> bool:
+    dense = isinstance(M, np.ndarray) and isinstance(A, np.ndarray) and M.dtype.kind in "iuf"
+    return dense and M.shape == A.shape == (len(A), len(A)) and len(A) <= MOST_CHECKED_STATES
+
+
+def _near(one: Matrix, other: Matrix) -> bool:
+    return bool(np.abs(one - other).max() <= MATCH * np.abs(other).max())
+
+
+def _has_eigenvalues(M: Matrix, A: Matrix) -> bool:
+    usable = _comparable(M, A) and np.isfinite(A).all() and M.any()
+    if not usable or np.count_nonzero(M) > np.count_nonzero(np.diag(M)):
+        return False
+    return _near(np.sort(np.diag(M)), np.sort_complex(np.linalg.eigvals(A)))

@@ -1,0 +1,85 @@
+"""The integrated absolute error."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from .._base import Array
+from ..analysis.curve import Curve
+from ..analysis.sweep import Sweep
+from ..analysis.transient import Extrema, Motion, Sampling
+from ..plant.plant import Plant, as_plants
+from ..plant.process import Process
+from ..plant.structures.controller import Controller
+from ..plant.transfer import System
+from .channel import Channel
+from .goal import Estimate, Site
+from .measure import Branches
+from .signals import Signals, Weight, modelled
+from .transient import TimeGoal, Transient
+
+# The gradient takes in at most this many sign changes a signal, and none between lobes below that share.
+MOST_LOBES, LEAST_LOBE = 40, 1e-7
+
+
+class IAE(TimeGoal):
+    """The integral of the absolute step response, summed over the inputs and outputs; for a process, of the error.
+
+    `inputs` and `outputs` pick entries of w and z by index or name. It is finite only if the response ends at 0.
+    """
+
+    _at_rest = "the response does not end at 0."
+    _off_rest = "use PeakResponse"
+
+    def __init__(self, plant: object, *, inputs: Signals = None, outputs: Signals = None) -> None:
+        plants = modelled("IAE", as_plants(plant))
+        if isinstance(plants[0], Process):
+            inputs = ["r", "d"] if inputs is None and plants[0].two_dof else inputs
+            outputs = "e" if outputs is None else outputs
+        self._select(plants, inputs, outputs)
+
+    def _transient(self, site: Site) -> Transient:
+        return _Area(self, site)
+
+    def _restrict(self, K: Controller, site: Site) -> Controller:
+        return self._finite_at_rest(K, _integrated(self._channel(site.plant)))
+
+    def _curve(self, plant: Plant, K: Array) -> Curve:
+        return super()._curve(plant, K)._replace(sides=())
+
+
+def _integrated(channel: Channel) -> Channel:
+    return replace(channel, weights=((np.s_[:], Weight(System.split(1 - np.eye(2), 1), 0)),))
+
+
+class _Area(Transient):
+    """The total variation of the response's integral."""
+
+    def _estimate(self, loop: Sweep) -> Estimate:
+        return Estimate(math.inf) if _integrated(self.path).unbounded(loop) else super()._estimate(loop)
+
+    def _of_motion(self, motion: Motion, sampling: Sampling) -> tuple[Branches, Extrema]:
+        found = motion.extrema(0, 0, sampling)
+        signals, values = found.outputs * motion.nw + found.inputs, found.values.copy()
+        lobes = np.abs(_rises(signals, values))
+        ends = np.diff(signals, prepend=-1).astype(bool) | np.diff(signals, append=-1).astype(bool)
+        sizes = np.where(ends, np.inf, np.maximum(lobes[:-1], lobes[1:]))
+        count = min(MOST_LOBES * self.counted.size, (sizes > LEAST_LOBE * lobes.sum()).sum())
+        kept = np.sort(np.argsort(-sizes)[:count])
+        if not len(kept):
+            raise np.linalg.LinAlgError("the response overflowed")
+        values[kept], gradients = motion.exact(0, found.outputs[kept], found.inputs[kept], found.times[kept])
+        turns, step = -np.diff(np.sign(_rises(signals[kept], values[kept]))), self.dt or 1
+        area = step * np.abs(_rises(signals, values)).sum()
+        return Branches.single(float(area), step * np.tensordot(turns, gradients, 1)), found
+
+    def _of_samples(self, times: Array, y: Array) -> float:
+        return float(np.trapezoid(np.abs(y), times).sum())
+
+
+def _rises(signals: Array, values: Array) -> Array:
+    """Return the change from each point to the next of the same signal, with a 0 before and after all."""
+    return np.pad(np.diff(values) * (np.diff(signals) == 0), 1)

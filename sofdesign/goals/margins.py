@@ -1,0 +1,149 @@
+"""Gain and phase margins. Each is searched as a quantity that is small when the margin is large."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+
+import numpy as np
+
+from .._base import Array
+from ..analysis.margins import Crossings, balanced_slopes, balancing, gain_crossings, phase_crossings
+from ..analysis.peaks import largest_squares
+from ..analysis.sweep import Sweep
+from ..plant.plant import Plant
+from .channel import Channel, ChannelGoal
+from .goal import Bound, Estimate, Site, Specification, checked_number
+from .measure import Branches
+from .signals import around, processes
+from .swept import Calibrated, Swept
+from .swept_peak import SweptPeak
+
+
+class Margins(Specification):
+    """The constraint that the loop stays stable when its gain changes by a factor, or its phase by some degrees.
+
+    For one loop these are the classical margins, and the gain may go up or down. For several they are disk margins:
+    all the inputs, or all the outputs, may change at once and independently.
+    """
+
+    def __init__(self, process: object, *, gain: float | None = None, phase: float | None = None) -> None:
+        plants = processes("Margins", process)
+        if gain is None and phase is None:
+            raise ValueError("Margins needs gain, phase or both, as in Margins(process, gain=2, phase=45)")
+        if gain is not None and checked_number("gain", gain) <= 1:
+            raise ValueError(f"gain is a factor above 1, not {gain}; for decibels give 10 ** (dB / 20)")
+        if phase is not None and checked_number("phase", phase) >= 180:
+            raise ValueError(f"phase is in degrees below 180, not {phase}")
+        half = math.radians(phase or 0) / 2
+        if plants[0].nu == plants[0]._tracked == 1:
+            self._bounds = [Bound(GainMargin(plants), 1 / gain)] if gain else []
+            self._bounds += [Bound(PhaseMargin(plants), 0.5 / math.sin(half))] if phase else []
+        else:
+            size = 2 * max((gain - 1) / (gain + 1) if gain else 0, math.tan(half))
+            self._bounds = [Bound(DiskMargin(plants, signal), 1 / size) for signal in "dr"]
+
+
+class _Margin(ChannelGoal):
+    _relation = ">="
+
+    def __init__(self, plants: list[Plant], signal: str = "r") -> None:
+        self._select(plants, around(plants) if signal == "r" else "d", "e" if signal == "r" else "u")
+
+    @abstractmethod
+    def _swept(self, channel: Channel, margin: float) -> Swept: ...
+
+    def _measure(self, site: Site) -> Swept:
+        return self._swept(self._channel(site.plant), site.margin)
+
+    def _value(self, plant: Plant, K: Array, poles: Array) -> Estimate:
+        return self._swept(self._channel(plant), 0.0).estimate(K)
+
+    def _details(self) -> list[str]:
+        return []
+
+
+class GainMargin(_Margin):
+    def _swept(self, channel: Channel, margin: float) -> Swept:
+        return _GainCrossing(channel, margin)
+
+    def _stated(self, value: float) -> float:
+        return 1 / value if value else math.inf
+
+
+class PhaseMargin(_Margin):
+    def _swept(self, channel: Channel, margin: float) -> Swept:
+        return _PhaseCrossing(channel, margin)
+
+    def _stated(self, value: float) -> float:
+        return math.degrees(2 * math.asin(min(0.5 / value, 1))) if value else math.inf
+
+
+class DiskMargin(_Margin):
+    """The largest a such that each signal may be multiplied by any ``(2 + x) / (2 - x)`` with |x| < a."""
+
+    def _swept(self, channel: Channel, margin: float) -> Swept:
+        return _Disk(channel, margin)
+
+    def _stated(self, value: float) -> float:
+        return 1 / value
+
+    def _details(self) -> list[str]:
+        return ["inputs" if self._inputs == ["d"] else "outputs"]
+
+
+class _Crossing(Calibrated):
+    obstacle = "a classical margin is taken at crossovers, which move with the gain; bound Sensitivity instead"
+
+    @abstractmethod
+    def _crossings(self, loop: Sweep, careful: bool) -> tuple[Crossings, Array, Array]:
+        """Return the crossings, their values, and X such that each changes by ``Re(X d log(G C))``."""
+
+    def _branches(self, loop: Sweep, ceiling: float) -> Branches:
+        crossings, values, slopes = self._crossings(loop, careful=False)
+        if not len(values):
+            return Branches.single(0.0, np.zeros_like(loop.K))
+        s = 1j * crossings.frequencies
+        (reads, drives), slopes = loop.controller_factors(s), slopes[:, None, None] / loop.sides(s)[1]
+        gradients = (slopes * reads.mT * drives.mT).real.reshape(len(values), -1)
+        return Branches(values, gradients, np.log(crossings.frequencies), float(values.max()))
+
+    def _estimate(self, loop: Sweep) -> Estimate:
+        return Estimate(float(self._crossings(loop, careful=True)[1].max(initial=0)))
+
+
+class _GainCrossing(_Crossing):
+    """The inverse of the factor that takes the Nyquist curve through -1."""
+
+    def _crossings(self, loop: Sweep, careful: bool) -> tuple[Crossings, Array, Array]:
+        found = phase_crossings(loop, careful=careful)
+        logs = np.log(np.abs(found.values))
+        values = np.exp(-np.abs(logs))
+        return found, values, -np.sign(logs) * values * (1 + 1j * found.slopes.real / found.slopes.imag)
+
+
+class _PhaseCrossing(_Crossing):
+    """The sensitivity where the loop gain is 1."""
+
+    def _crossings(self, loop: Sweep, careful: bool) -> tuple[Crossings, Array, Array]:
+        found = gain_crossings(loop, careful=careful)
+        halves = np.angle(found.values) / 2
+        values = 0.5 / np.cos(halves)
+        return found, values, -values * np.tan(halves) / 2 * (1j + found.slopes.imag / found.slopes.real)
+
+
+class _Disk(SweptPeak):
+    """The peak of S - I / 2 after diagonal scaling, which bounds its structured singular value."""
+
+    obstacle = "a disk margin has a scaling at each frequency; bound Sensitivity and ComplementarySensitivity instead"
+
+    def _centred(self, T: Array) -> Array:
+        return T + np.eye(T.shape[1]) * (0.5 if self.path.z[0] else -0.5)  # from d to u is S - I
+
+    def _squares(self, loop: Sweep, frequencies: Array) -> Array:
+        M = self._centred(self.path.response(loop, frequencies))
+        return largest_squares(M * balancing(M))
+
+    def _singular_values(self, T: Array, left: Array, right: Array) -> tuple[Array, Array, Array, Array]:
+        values, slopes = balanced_slopes(self._centred(T))
+        return values, left.mT @ slopes @ right.mT, np.arange(len(T)), np.zeros(len(T))

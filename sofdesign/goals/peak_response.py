@@ -1,0 +1,84 @@
+"""The largest value of a response."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._base import Array, one_of, real_number
+from ..analysis.transient import Extrema, Motion, Sampling
+from ..plant.plant import Plant, as_plants
+from ..plant.structures.controller import Controller
+from .goal import Estimate, Site
+from .h2 import has_direct_path, without_direct_path
+from .measure import Branches
+from .signals import Signals, modelled
+from .transient import TimeGoal, Transient
+
+# The search follows this many of the highest peaks.
+MOST_PEAKS = 6
+# A peak is known by the logarithm of its time, plus this for each signal before its own.
+SIGNAL_KEY = 1e2
+
+
+class PeakResponse(TimeGoal):
+    """The largest absolute output from the time `after` on, when any one input is a unit step or impulse.
+
+    `signal` is "step" or "impulse". `inputs` and `outputs` pick entries of w and z by index or name.
+    """
+
+    def __init__(
+        self, plant: object, signal: str = "step", *, inputs: Signals = None, outputs: Signals = None, after: float = 0
+    ) -> None:
+        one_of("signal", signal, ("step", "impulse"))
+        if not 0 <= real_number("after", after) < math.inf:
+            raise ValueError(f"after must be a time of 0 or more, not {after}")
+        self._impulse, self._after = signal == "impulse", float(after)
+        self._select(modelled(type(self).__name__, as_plants(plant)), inputs, outputs)
+
+    def _transient(self, site: Site) -> Transient:
+        return Peak(self, site)
+
+    def _value(self, plant: Plant, K: Array, poles: Array) -> Estimate:
+        own = self._own(plant, K)
+        return Estimate(math.inf) if self._passes_impulse and has_direct_path(own.loop, K) else own.estimate(K)
+
+    @property
+    def _passes_impulse(self) -> bool:
+        return self._impulse and not self._after
+
+    def _restrict(self, K: Controller, site: Site) -> Controller:
+        restricted = without_direct_path(K, self._channel(site.plant).loop(site)) if self._passes_impulse else K
+        if restricted is None:
+            raise ValueError(
+                f"{self} is infinite for every allowed gain, because the impulse itself reaches an output; "
+                "choose other signals, or give after a time above 0"
+            )
+        return restricted
+
+    def _details(self) -> list[str]:
+        return ["impulse"] * self._impulse + super()._details() + [f"after={self._after:g}"] * bool(self._after)
+
+
+class Peak(Transient):
+    def _heights(self, values: Array) -> tuple[Array, Array]:
+        """Return the heights of some values, and their slopes."""
+        return np.abs(values), np.sign(values)
+
+    def _of_motion(self, motion: Motion, sampling: Sampling) -> tuple[Branches, Extrema]:
+        found = motion.extrema(motion.order, self.start, sampling)
+        heights = np.where(self.counted[found.outputs, found.inputs], self._heights(found.values)[0], -np.inf)
+        kept = np.argsort(-heights)[: min(MOST_PEAKS, np.isfinite(heights).sum())]
+        if not len(kept):
+            raise np.linalg.LinAlgError("the response overflowed")
+        outputs, inputs, times = found.outputs[kept], found.inputs[kept], found.times[kept]
+        values, gradients = motion.exact(motion.order, outputs, inputs, times)
+        heights, signs = self._heights(values)
+        keys = np.log(times + 1e-9 * found.times.max()) + SIGNAL_KEY * (outputs * motion.nw + inputs)
+        return Branches(heights, signs[:, None] * gradients.reshape(len(kept), -1), keys, float(heights.max())), found
+
+    def _of_samples(self, times: Array, y: Array) -> float:
+        lines = y[self.counted]
+        first = [np.interp(self.start, times, line) for line in lines]
+        return float(self._heights(np.r_[first, lines[:, times >= self.start].ravel()])[0].max())

@@ -1,0 +1,152 @@
+"""Read the plants, signals, weights and bands that a goal is given."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy
+
+from .._base import Array, real_array
+from ..analysis.sweep import in_s, times
+from ..plant.plant import Plant, as_plants
+from ..plant.process import Process, is_data
+from ..plant.realisation import state_space
+from ..plant.transfer import System, Transfer
+
+Signals = int | str | Sequence[int | str] | None
+Band = tuple[float, float]
+# A weight's pole is on the imaginary axis if its damping is below this, and an integrator if it is that much slower
+# than the weight's fastest, or than the sampling.
+UNDAMPED, INTEGRATOR = 1e-9, 1e-13
+
+
+def processes(goal: str, given: object) -> list[Plant]:
+    plants = as_plants(given)
+    if not all(isinstance(plant, Process) for plant in plants):
+        raise TypeError(f"{goal} is about the loop u = C (r - y); give it a process, such as sofdesign.Process(G)")
+    return plants
+
+
+def around(plants: list[Plant]) -> str:
+    """Return the input from which some processes' sensitivities are taken."""
+    return next(plant._around for plant in plants if isinstance(plant, Process))
+
+
+def modelled(what: str, plants: list[Plant]) -> list[Plant]:
+    if any(map(is_data, plants)):
+        raise ValueError(
+            f"{what} needs a model, since measured data shows neither poles nor a state; "
+            "ask for Sensitivity, Margins or another goal over frequency, or fit a model to the data"
+        )
+    return plants
+
+
+def indices(name: str, signals: Signals, plant: Plant, side: str) -> Array:
+    """Return where the signals lie in the plant's "w" or "z"."""
+    labels = plant.labels(side)
+    if signals is None:
+        return np.arange(len(labels))
+    groups = (
+        {key: plant._group(key) for key in ("rdn" if side == "w" else "eyu") if plant._group(key)}
+        if isinstance(plant, Process)
+        else {}
+    )
+    chosen = []
+    for signal in np.atleast_1d(np.array(signals, dtype=object)):
+        if isinstance(signal, str) and (signal in groups or signal in labels):
+            chosen += groups.get(signal) or [labels.index(signal)]
+        elif isinstance(signal, numbers.Integral) and not isinstance(signal, bool) and 0 <= int(signal) < len(labels):
+            chosen.append(int(signal))
+        else:
+            names = list(dict.fromkeys([*groups, *labels]))
+            raise ValueError(f"{name} has {signal!r}; give indices from 0 to {len(labels) - 1}, or names from {names}")
+    if not chosen:
+        raise ValueError(f"{name} is empty; leave it out to take every signal")
+    return np.array(chosen)
+
+
+def checked_band(band: object) -> Band | None:
+    if band is None:
+        return None
+    ends = real_array("band", band, allow_inf=True)
+    if ends.shape != (2,) or ends.min() < 0:
+        raise ValueError(f"band must be two frequencies of 0 or more, (low, high), not {band!r}")
+    if not ends[0] < ends[1]:
+        raise ValueError(f"band=({ends[0]:g}, {ends[1]:g}) is empty; give (low, high) with low below high")
+    return float(ends[0]), float(ends[1])
+
+
+@dataclass(frozen=True, eq=False)
+class Weight:
+    """A filter on some outputs. One with a single input and output acts on each of them alike."""
+
+    system: System
+    dt: float
+
+    @classmethod
+    def of(cls, name: str, given: Any) -> Weight:
+        if hasattr(given, "input_labels"):
+            try:
+                matrix, n, _ = state_space(given)
+            except (TypeError, ValueError) as error:
+                raise type(error)(str(error).replace("sys", name)) from error
+        else:
+            matrix, n = real_array(name, given), 0
+            matrix = np.diag(matrix) if matrix.ndim == 1 else np.atleast_2d(matrix)
+        if matrix.ndim != 2 or not matrix[n:].any():
+            raise ValueError(f"{name} must be a number, a matrix or a system, and not zero")
+        return cls(System.split(matrix, n), n and (given.dt or 0))
+
+    @cached_property
+    def _transfer(self) -> Transfer:
+        return Transfer(self.system)
+
+    @cached_property
+    def poles(self) -> Array:
+        """Its poles, as values of s; those of integrators are 0."""
+        poles = in_s(self._transfer.poles, self.dt)
+        top = math.pi / self.dt if self.dt else np.abs(poles).max(initial=0)
+        return np.where(np.abs(poles) > INTEGRATOR * top, poles, 0)
+
+    @property
+    def scalar(self) -> bool:
+        return self.system.D.size == 1
+
+    def require_fit(self, rows: int, dt: float, band: Band) -> None:
+        if not self.scalar and self.system.D.shape[1] != rows:
+            raise ValueError(
+                f"a weight needs one input, or one for each of the {rows} signals that it weighs, "
+                f"but has {self.system.D.shape[1]}"
+            )
+        if self.dt and not math.isclose(self.dt, dt):
+            raise ValueError(f"a weight has sample time dt={self.dt}, but the plant has dt={dt}; sample them alike")
+        for pole in self.poles[self.poles.imag > np.abs(self.poles.real) / UNDAMPED]:
+            if band[0] <= pole.imag <= band[1]:
+                raise ValueError(
+                    f"a weight has an undamped pole at frequency {pole.imag:.4g}, which makes the goal infinite; "
+                    "give the pole a little damping, or leave it out of the band"
+                )
+
+    def applied(self, s: Array, M: Array) -> Array:
+        W = self._transfer(np.exp(s * self.dt) if self.dt else s) if len(self.poles) else self.system.D
+        return W * M if self.scalar else times(W, M)
+
+    def model(self, rows: int, dt: float, leak: float) -> System:
+        """Return matrices for this many outputs, in this time domain. With integrators, each pole moves by `leak`."""
+        A, B, C, D = (np.kron(np.eye(rows), M) for M in self.system) if self.scalar else self.system
+        if dt and not self.dt and len(A):
+            A, B, C, D, _ = scipy.signal.cont2discrete((A, B, C, D), float(dt), "bilinear")
+        return System(A if self.poles.all() else A - leak * np.eye(len(A)), B, C, D)
+
+    def record(self) -> dict[str, Any]:
+        return {"system": self.system.joined(), "states": len(self.poles), "dt": self.dt}
+
+    @classmethod
+    def restored(cls, record: dict[str, Any]) -> Weight:
+        return cls(System.split(real_array("a weight", record["system"]), int(record["states"])), record["dt"])

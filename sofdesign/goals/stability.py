@@ -1,0 +1,83 @@
+"""Where the poles lie, when the plant's matrices are not the whole truth."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._base import Array, Deadline
+from ..analysis.nyquist import UndecidedError, delayed_poles, is_stable, unstable_poles
+from ..analysis.region import Edge, HalfPlane
+from ..analysis.sweep import Sweep, sweep
+from ..plant.process import Process, is_data
+from ..proofs.family import Family
+from .channel import Channel
+from .goal import Site
+from .measure import Evaluation, Measure
+from .poles import PoleExcess
+from .swept_peak import SweptPeak
+
+# On data, a loop with this peak of its sensitivity has a useful margin: it counts as a quarter of the loop's speed.
+USEFUL_PEAK = 2.0
+# A loop that the data cannot judge ranks like one with this many unstable poles.
+UNJUDGED = 1e3
+
+
+def pole_excess(site: Site, edges: Sequence[Edge]) -> Measure:
+    if is_data(site.plant):
+        return Encirclement(site)
+    return DelayedExcess(site, edges) if site.plant._stand_in else PoleExcess(site.loop, edges)
+
+
+class DelayedExcess(PoleExcess):
+    """The search follows the model's poles, and a careful value is that of the true ones."""
+
+    def __init__(self, site: Site, edges: Sequence[Edge]) -> None:
+        super().__init__(site.loop, edges)
+        self.plant, self.offset = site.plant, min(edge.offset for edge in edges if isinstance(edge, HalfPlane))
+
+    def value(self, K: Array) -> float:
+        try:
+            loop = sweep(self.plant, K)
+            if not is_stable(loop):  # how unstable it is, only the search needs to know
+                return abs(self.quick_value(K))
+            return float(delayed_poles(loop, -self.offset).real.max() - self.offset)
+        except np.linalg.LinAlgError:
+            return math.inf
+
+    def lower_bound(self, family: Family, achieved: float, deadline: Deadline) -> float:
+        return -math.inf
+
+
+class _AnyPeak(SweptPeak):
+    def _seems_stable(self, loop: Sweep) -> bool:
+        return True
+
+
+class Encirclement(Measure):
+    """Stands for the abscissa on data: the Nyquist curve's distance from -1, negative when the loop is stable.
+
+    Descent takes a stable loop's curve away from -1, and an unstable one's across it.
+    """
+
+    lifts_states = False
+    obstacle = "on measured data, stability alone is no matrix inequality; bound Sensitivity too"
+
+    def __init__(self, site: Site) -> None:
+        process = site.plant
+        assert isinstance(process, Process)
+        errors, around = (np.array(process._group(signal)) for signal in ("e", process._around))
+        self.peak, self.rate = _AnyPeak(Channel(process, errors, around), 0.0), site.rate
+
+    def _evaluate(self, K: Array, ceiling: float) -> Evaluation:
+        try:
+            count = min(unstable_poles(sweep(self.peak.path.plant, K)), UNJUDGED)
+        except UndecidedError:
+            count = UNJUDGED
+        peak, slope = self.peak.evaluate(K)
+        if slope is None or count == UNJUDGED:
+            return self.rate * UNJUDGED, np.zeros_like(K)
+        factor = self.rate * USEFUL_PEAK / 4 * (1 if count else -1)
+        return self.rate * max(count - 1, 0) + factor / peak, -factor / peak**2 * slope

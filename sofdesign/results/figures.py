@@ -1,0 +1,217 @@
+"""What an engineer asks of a stable loop: each goal beside its limit, and the margins and speed of a process."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base import Array
+from ..analysis.inversion import measured_step
+from ..analysis.margins import balancing, gain_crossings
+from ..analysis.peaks import largest_squares
+from ..analysis.sweep import PARTS, Sweep, narrowed, sweep, times
+from ..analysis.transient import CAREFUL
+from ..goals.channel import Channel
+from ..goals.goal import Goal
+from ..goals.h2 import H2
+from ..goals.hinf import Hinf
+from ..goals.margins import DiskMargin, GainMargin, PhaseMargin
+from ..goals.peak_response import PeakResponse
+from ..goals.request import Request
+from ..goals.sensitivity import Sensitivity
+from ..goals.step_response import SETTLED, Overshoot
+from ..goals.swept_peak import summit
+from ..plant.plant import Plant
+from ..plant.process import Process
+from ..plant.ranges import Values, in_words
+from .models import models
+from .verification import estimates
+from .worst_case import least_stable
+
+# A bound is active, and an objective is among the worst, within this share.
+ACTIVE = 0.01
+DENSITY = 100
+# An overshoot below this is the noise of the response.
+NOISE = 1e-6
+# On data, a step response is first followed for this many radians of the crossover.
+FIRST_HORIZON = 30.0
+
+
+class GoalValue(NamedTuple):
+    """A goal's unweighted value. `limit` is None for an objective; an `active` goal holds the design back.
+
+    On an uncertain plant, `worst` has the parameters that give this value.
+    """
+
+    name: str
+    value: float
+    limit: float | None
+    active: bool
+    worst: Values | None = None
+
+
+class LoopFigures(NamedTuple):
+    gain_margin: float
+    phase_margin: float
+    delay_margin: float
+    disk_margin: float
+    Ms: float
+    crossover: float | None
+    overshoot: float
+    settling_time: float
+
+
+def goal_values(request: Request, K: Array, poles: tuple[Array, ...]) -> tuple[GoalValue, ...]:
+    each = [[value for value, _ in estimates(goal, request, K, poles)] for goal in request.goals]
+    values = list(map(max, each))
+    places = [
+        goal.plants[int(np.argmax(own))]._scenario if goal.plants else None
+        for goal, own in zip(request.goals, each, strict=True)
+    ]
+    worst = max((goal.weight * value for goal, value in zip(request.objectives, values, strict=False)), default=0.0)
+    limits = [None] * len(request.objectives) + [bound.limit for bound in request.bounds]
+    found = []
+    for goal, value, limit, place in zip(request.goals, values, limits, places, strict=True):
+        level = worst / goal.weight if limit is None else limit
+        stated = limit if limit is None else goal._stated(limit)
+        active = bool(value >= level - ACTIVE * abs(level))
+        found.append(GoalValue(repr(goal), goal._stated(value), stated, active, place and place.values))
+    return tuple(found)
+
+
+def worst_values(request: Request, K: Array, goals: Sequence[GoalValue]) -> dict[str, Values]:
+    """Return the worst of an uncertain plant's scenarios, for stability and for each goal by its name."""
+    if not (plants := [plant for plant in request.plants if plant._scenario]):
+        return {}
+    return {"stability": least_stable(plants, K)._scenario.values} | {
+        goal.name: goal.worst for goal in goals if goal.worst
+    }
+
+
+def figure_goals(plants: Sequence[Plant]) -> list[Goal]:
+    """Return the goals whose worst cases give the figures of a report on these uncertain plants."""
+    goals: list[Goal] = []
+    for plant in plants:
+        if isinstance(plant, Process):
+            goals += [Sensitivity(plant), *(DiskMargin([plant], signal) for signal in ("dr" if plant.nu > 1 else "r"))]
+            goals += [GainMargin([plant]), PhaseMargin([plant])] if plant.nu == plant._tracked == 1 else []
+            goals += [] if plant._data else [Overshoot([plant])]
+        elif plant.nw and plant.nz:
+            goals += [H2(plant), Hinf(plant)]
+    return goals
+
+
+def loop_figures(plants: Sequence[Plant], K: Array) -> LoopFigures | None:
+    """Return the worst of each figure over the processes among these plants."""
+    each = [_figures(models(plant, K)[0], K) for plant in plants if isinstance(plant, Process)]
+    if not each:
+        return None
+    gain, phase, delay, disk, Ms, crossover, overshoot, settling = zip(*each, strict=True)
+    slowest = min(filter(None, crossover), default=None)
+    return LoopFigures(min(gain), min(phase), min(delay), min(disk), max(Ms), slowest, max(overshoot), max(settling))
+
+
+def _figures(process: Plant, K: Array) -> LoopFigures:
+    loop, none = sweep(process, K), np.zeros(0)
+
+    def stated(goal: DiskMargin | GainMargin | PhaseMargin | Sensitivity) -> float:
+        return goal._stated(goal._value(process, K, none).value)
+
+    disk, crossover = min(stated(DiskMargin([process], signal)) for signal in "dr"), _crossover(loop)
+    if process.nu == process._tracked == 1:
+        found = gain_crossings(loop, careful=True)
+        delays = (np.angle(found.values) + math.pi) / found.frequencies
+        margins = stated(GainMargin([process])), stated(PhaseMargin([process])), float(delays.min(initial=math.inf))
+    else:
+        gain = (2 + disk) / (2 - disk) if disk < 2 else math.inf
+        margins = gain, math.degrees(2 * math.atan(disk / 2)), _safe_delay(loop)
+    if not (loop.dt or loop.data) and loop.loop_gain(1j * loop.grid(1)[-1:])[0] >= 1:
+        margins = *margins[:2], 0.0  # any delay at all meets a gain above 1
+    errors = np.arange(min(process._tracked, process.nu))
+    t, e = step_response(process, K, errors, errors, careful=True)
+    e = e[errors, errors]
+    return LoopFigures(
+        *margins,
+        disk,
+        stated(Sensitivity(process)),
+        crossover,
+        float(-e.min() * (e.min() < -NOISE)),
+        _settling(t, e, loop.dt),
+    )
+
+
+def step_response(process: Plant, K: Array, z: Array, w: Array, *, careful: bool = False) -> tuple[Array, Array]:
+    """Return times, and the true response shaped (outputs, inputs, times)."""
+    loop = sweep(process, K)
+    if loop.data:
+        return measured_step(loop, z, w, FIRST_HORIZON / (_crossover(loop) or np.median(loop.data.frequencies)))
+    own = PeakResponse(process, inputs=w.tolist(), outputs=z.tolist())._own(process, K)
+    return own.response(loop, CAREFUL) if careful else own.response(loop)
+
+
+def _settling(t: Array, errors: Array, dt: float) -> float:
+    sizes = np.abs(errors).max(axis=0)
+    last = np.flatnonzero(sizes > SETTLED).max(initial=-1)
+    if last in (-1, len(t) - 1):
+        return 0.0 if last < 0 else math.inf
+    time = float(np.interp(SETTLED, sizes[[last + 1, last]], t[[last + 1, last]]))
+    return dt * math.ceil(time / dt) if dt else time
+
+
+def _crossover(loop: Sweep) -> float | None:
+    """Return the highest frequency at which the largest loop gain falls through 1."""
+
+    def above(frequencies: Array) -> Array:
+        return largest_squares(times(*loop.sides(1j * frequencies))) > 1
+
+    def pick(points: Array) -> tuple[Array, Array]:
+        last = PARTS - above(points[0])[::-1].argmax(axis=0, keepdims=True)
+        return last, last + 1
+
+    high = above(grid := loop.grid(DENSITY))
+    at = np.flatnonzero(high[:-1] & ~high[1:])[-1:]
+    return float(narrowed(grid[at], grid[at + 1], pick)[0][0]) if len(at) else None
+
+
+def _safe_delay(loop: Sweep) -> float:
+    """Return a delay that every input may get, by the small-gain theorem and ``|exp(-jwt) - 1| <= w t``."""
+    ny, nu = loop.plant._tracked, loop.plant.nu
+    channel = Channel(loop.plant, 2 * ny + np.arange(nu), ny + np.arange(nu))
+
+    def squares(frequencies: Array) -> Array:
+        T = channel.response(loop, frequencies)
+        return largest_squares(frequencies[:, None, None] * T * balancing(T))
+
+    grid = loop.grid(DENSITY)
+    return 1 / (summit(grid, squares(grid), squares)[0] or np.finfo(float).tiny)
+
+
+def figure_rows(
+    goals: Sequence[GoalValue], figures: LoopFigures | None, worst: dict[str, Values], single: bool
+) -> Iterator[tuple[str, str]]:
+    """Yield the lines of a summary."""
+    if len(goals) > 1 or any(goal.limit is not None for goal in goals):
+        width = max(len(goal.name) for goal in goals)
+        several = sum(goal.limit is None for goal in goals) > 1
+        roles = [
+            "minimised" + ", active" * (goal.active and several)
+            if goal.limit is None
+            else f"limit {goal.limit:.4g}" + ", active" * goal.active
+            for goal in goals
+        ]
+        lines = (f"{goal.name:{width}}  {goal.value:<10.4g}{role}\n" for goal, role in zip(goals, roles, strict=True))
+        yield "goals", "".join(lines)
+    if worst:
+        width = max(map(len, worst))
+        yield "worst case", "".join(f"{name:{width}}  {in_words(values, 4)}\n" for name, values in worst.items())
+    if figures is None:
+        return
+    gain, phase, delay, disk, Ms, crossover, overshoot, settling = figures
+    margins = f"gain {gain:.3g}, phase {phase:.1f} degrees, delay {delay:.3g}, disk {disk:.3g}"
+    yield "margins", margins if single else f"{margins}; each holds for all the loops at once"
+    yield "sensitivity", f"Ms {Ms:.4g}" + (f", crossover at {crossover:.4g} rad per unit time" if crossover else "")
+    settles = f"within 2 % from time {settling:.4g}" if settling < math.inf else "never stays within 2 %"
+    yield "setpoint step", f"overshoot {100 * overshoot:.1f} %, {settles}"

@@ -1,0 +1,41 @@
+"""Goals on a large plant, from models that match its response at the loop's own frequencies."""
+
+from __future__ import annotations
+
+import copy
+from functools import lru_cache
+
+import numpy as np
+
+from .._base import Array
+from ..analysis.sweep import in_s, sweep
+from ..goals.goal import Estimate, Goal
+from ..plant.interpolation import interpolant
+from ..plant.plant import Plant
+from ..plant.sparse import MOST_DENSE_STATES
+
+# The finer model is exact at the speeds of this many closed-loop poles: the slowest, and as many least damped ones.
+MATCHED_POLES = 2
+
+
+def models(plant: Plant, K: Array) -> list[Plant]:
+    """Return the plant itself if it is small; or else a fine model, and a coarser one that shows its error."""
+    return [plant] if plant.nx <= MOST_DENSE_STATES else _models(plant, K.tobytes(), K.shape)
+
+
+@lru_cache(4)
+def _models(plant: Plant, entries: bytes, shape: tuple[int, ...]) -> list[Plant]:
+    finer = copy.copy(interpolant(plant))
+    coarse, finer.reduction = finer.model(), copy.copy(finer.reduction)
+    s = in_s(sweep(coarse, np.frombuffer(entries).reshape(shape)).poles, float(bool(plant.dt)))
+    s = s[(s.imag >= 0) & (s != 0)]
+    telling = np.union1d(*(np.argsort(rank)[:MATCHED_POLES] for rank in (np.abs(s), np.abs(s.real / s))))
+    finer.match(np.abs(s[telling]))
+    return [finer.model(), coarse]
+
+
+def estimate(goal: Goal, plant: Plant, K: Array, poles: Array) -> Estimate:
+    """Return a goal's unweighted value on one of the user's plants."""
+    found = [goal._value(each, K, poles) for each in (models(plant, K) if goal._subject == "channel" else [plant])]
+    gap = abs(found[0].value - found[-1].value) if found[0].value != found[-1].value else 0.0
+    return Estimate(found[0].value, found[0].error + gap)

@@ -1,0 +1,245 @@
+import json
+import shutil
+import subprocess
+import warnings
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.linalg
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scripts import DISCRETE, PLANT, REFUSED, SCRIPTS, STAND_INS
+
+import sofdesign as sof
+from sofdesign.cli import main
+from sofdesign.files.matlab.script import read_matlab
+
+A, B, C = np.array([[0.0, 1], [-2, -3]]), [[0.0], [1]], [[1.0, 0]]
+
+
+@pytest.fixture
+def load(tmp_path):
+    def load(content, **options):
+        path = tmp_path / ("plant.m" if isinstance(content, str) else "plant.mat")
+        path.write_text(content) if isinstance(content, str) else scipy.io.savemat(path, content)
+        return sof.load_plant(path, **options)
+
+    return load
+
+
+@pytest.fixture(scope="module")
+def octave(tmp_path_factory):
+    """What Octave leaves in A, B and C after each script."""
+    if not shutil.which("octave-cli"):
+        pytest.skip("Octave is not installed")
+    folder = tmp_path_factory.mktemp("octave")
+    for name, body in STAND_INS.items():
+        (folder / f"{name}.m").write_text(f"function varargout = {name}(varargin)\n{body}\nend\n")
+    for i, text in enumerate(SCRIPTS.values()):
+        (folder / f"script{i}.m").write_text(text + "\n")
+    calls = "".join(f"clear; script{i}; save -v7 {i}.mat A B C\n" for i in range(len(SCRIPTS)))
+    (folder / "every.m").write_text(calls)
+    subprocess.run(
+        ["octave-cli", "--norc", "--quiet", "--no-history", "every.m"], cwd=folder, capture_output=True, check=True
+    )
+    return {name: scipy.io.loadmat(folder / f"{i}.mat") for i, name in enumerate(SCRIPTS)}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", SCRIPTS)
+def test_a_whole_script_is_read_as_octave_runs_it_or_is_refused(name, load, octave):
+    if name in REFUSED:
+        with pytest.raises(ValueError, match=r"line \d+: .*the plant's A depends on that.*save plant.mat"):
+            load(SCRIPTS[name])
+        return
+    plant = load(SCRIPTS[name])
+    for key in "ABC":
+        assert getattr(plant, key) == pytest.approx(octave[name][key], rel=1e-12, abs=1e-14)
+    assert (plant.dt, plant.nw, plant.nz) == (DISCRETE.get(name, 0), 0, 0)
+
+
+@pytest.mark.parametrize(
+    "rest",
+    [
+        *("load data.mat", "eval('A = 1')", "my_parameters", "run('other.m')", "syms A", "global B", "x = evalc('q');"),
+        *(
+            "if x, A(1) = 2; end",
+            "for A = 1:2, end",
+            "[A, B] = c2d(A, B, 1);",
+            "A{1} = 2;",
+            "x = A = 2;",
+            "A++;",
+            "++A",
+        ),
+        *("if x, return, end, B = 2*B;", "if x, clear A, end", "clear -regexp ^A", "D = foo(B);", "A(A > 0) = 1;"),
+        *("A = inv(A);\nfunction y = inv(x)\ny = x;\nend", "A = inv(zeros(2));", "A(1e9, 1e9) = 1;", "A = 0:1e-12:1;"),
+        *("A = kron(ones(3000), ones(3000));", "A = repmat(A, 1e6);", "if x A = 1; end", "try, load x, end"),
+    ],
+)
+def test_whatever_might_change_the_plant_is_refused_with_its_line(load, rest):
+    with pytest.raises(ValueError, match="line 5: "):
+        load(PLANT + rest)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "load data.mat\nsetup\n" + PLANT,
+        PLANT + "S = load('x.mat'); huge = zeros(1e6); !ls (\n[V, D] = eig(A);",
+        PLANT + "x = f(A);\nfunction A = f(B)\n  if B, A = 1; return, end\n  load x\nend",
+        "function [A, B, C] = model()\n" + PLANT + "end\nfunction other\nA = 1;\nend",
+        "function model\n" + PLANT + "function other\nA = 1;",
+        "G = ss([0 1; -2 -3], [0; 1], [1 0], 0); G.InputName = {'u'}; T = feedback(G, 1); Ts = 1;",
+        "G = ss([0 1; -2 -1], [0; 1], [1 0], 0); G.a(2, 2) = -3; [A, B, C, D] = ssdata(G);",
+        "Ag = [0 1; -2 -3]; p = struct('A', Ag, 'B', [0; 1], 'C', [1 0]);",
+        "A = zeros(2);\n" + "A(1, 2) = 1; A(2, :) = [-2 -3];\n" * 2000 + "B = [0; 1]; C = [1 0];",
+    ],
+    ids=lambda text: text[:40],
+)
+def test_what_cannot_change_it_is_passed_over(load, text):
+    plant = load(text)
+    assert (plant.A.tolist(), plant.B.tolist(), plant.C.tolist(), plant.D.item(), plant.dt) == (A.tolist(), B, C, 0, 0)
+
+
+def test_a_transfer_function_keeps_its_exact_coefficients(load):
+    plant = load("num = 1; den = conv([3 1], [1 2 1]); G = tf(num, den); step(G)")
+    assert sof.stabilizing_intervals(plant) == [(pytest.approx(-32 / 3), 1.0)]
+    assert load("G = tf(1, [1 -0.5], 0.1);").dt == 0.1
+    for delayed in ("G = tf(1, [1 1], 'InputDelay', 2);", "G = tf(1, [1 1]);\nG.ioDelay = 2;"):
+        with pytest.raises(ValueError, match="--delay"):
+            load(delayed)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("rest", "dt"),
+    [
+        ("Ts = 0.1; sys = ss(A, B, C, D, Ts);", 0.1),
+        ("step(ss(A, B, C, D, 0.2))", 0.2),
+        ("Ts = 0.1; K = dlqr(A, B, Q, R);", 0.1),
+        ("Ts = 0.1; sysd = c2d(ss(A, B, C, 0), Ts);", 0),
+        ("Ts = 0.1; Ad = expm(A*Ts);", 0),
+        ("dt = 0.1; Ad = eye(2) + dt*A;", 0),
+        ("E = eye(2) * 2; Ts = 0; sys = ss(A, B, C, D);", 0),
+    ],
+)
+def test_the_sample_time_comes_from_its_use(load, rest, dt):
+    plant = load(PLANT + rest)
+    assert (plant.dt, plant.A.tolist()) == (dt, A.tolist())
+
+
+@pytest.mark.parametrize(
+    ("content", "words", "options"),
+    [
+        (PLANT + "Ts = 0.1;", "taken to be in discrete time.*dt=0", {"dt": 0}),
+        (PLANT + "K = dlqr(A, B, Q, R);", "taken to be in discrete time", {"dt": 0.5}),
+        (PLANT + "E = 2 * eye(2);", "taken as a descriptor", {"descriptor": False}),
+        ({"A": A, "B": B, "C": C, "Ts": 0.1}, "taken to be in discrete time", {"dt": 0.1}),
+        ({"A": A, "B": B, "C": C, "E": 2 * np.eye(2)}, "taken as a descriptor", {"descriptor": True}),
+    ],
+)
+def test_doubt_gets_a_warning_until_an_option_settles_it(load, content, words, options):
+    with pytest.warns(UserWarning, match=words):
+        load(content)
+    with warnings.catch_warnings(action="error"):
+        plant = load(content, **options)
+    assert (plant.dt, plant.A[0, 1]) == (options.get("dt", 0), 0.5 if options.get("descriptor") else 1)
+
+
+@pytest.mark.parametrize(
+    ("content", "words", "options"),
+    [
+        ({"A": A, "B": B, "C": C, "E": np.diag([-1.0, -2])}, "E holds A's eigenvalues", {"descriptor": False}),
+        ({"A": A, "B": B, "C": C, "Ts": 0.1, "Ad": scipy.linalg.expm(A / 10)}, "Ad is A sampled at 0.1", {"dt": 0}),
+        ({"A": A, "B": np.eye(2), "C": np.eye(2), "D": np.diag([-2.0, -1])}, "D holds the eig", {"names": "A,B,C"}),
+        (PLANT + "lqr(A, B, Q, R); dlqr(A, B, Q, R);", "line 5 uses A in continuous time", {"dt": 0}),
+        ({"Ag": A, "Bg": B, "Cg": C}, "give names=", {"names": "Ag, Bg, Cg"}),
+        ("Ag = [0 1; -2 -3]; Bg = [0; 1]; Cg = [1 0];", "give names=", {"names": {"A": "Ag", "B": "Bg", "C": "Cg"}}),
+        ("G = ss([0 1; -2 -3], [0; 1], [1 0], 0); K = tf(1, [1 1]);", r"several plants \(G, K\)", {"names": "G"}),
+    ],
+)
+def test_a_contradiction_is_refused_and_an_option_settles_it(load, content, words, options):
+    with pytest.raises(ValueError, match=words):
+        load(content)
+    plant = load(content, **options)
+    assert (plant.A.tolist(), plant.dt, plant.D.any()) == (A.tolist(), 0, False)
+
+
+def test_the_command_line_says_what_it_read_and_assumed(tmp_path, capsys):
+    (path := tmp_path / "plant.m").write_text(PLANT + "Ts = 0.1; E = 2 * eye(2);")
+    main(["design", str(path)])
+    out, err = capsys.readouterr()
+    assert "2 states, 1 control, 1 measurement; discrete time, dt 0.1; descriptor matrix E applied" in " ".join(
+        out.split()
+    )
+    assert err.count("sofdesign: warning: ") == 2
+    assert main(["design", str(path), "--dt", "0", "--descriptor", "no", "--names", "A,B,C", "--json"]) == 0
+    out, err = capsys.readouterr()
+    assert (json.loads(out)["abscissa"] < 0, err) == (True, "")
+
+
+WORDS = [
+    *"[](){}',;:+-*/\\^ \n02k=~A",
+    "end",
+    "if ",
+    "for ",
+    "inv(",
+    "kron(",
+    "repmat(",
+    "ss(",
+    "tf(",
+    "reshape(",
+    "diag(",
+]
+
+
+@settings(max_examples=600)
+@given(
+    st.lists(
+        st.sampled_from([*WORDS, "k(", "[]", "1e999", "'Ts'", "return", "function ", "clear ", ".a", "size("]),
+        max_size=25,
+    )
+)
+def test_any_script_is_read_or_gets_our_error(words):
+    for text in ("k = [1 2; 3 4]; B = 1; C = 1; A = ", "k = [1 2]; A = k; B = 1; C = 1; A(", "A = 1; B = 1; C = 1; "):
+        try:
+            assert read_matlab(text + "".join(words)).variables is not None
+        except ValueError as error:
+            assert str(error).startswith(("line ", "it holds several"))
+
+
+def workbook(path, **sheets):
+    import openpyxl
+
+    book = openpyxl.Workbook()
+    book.active.append(["Notes on the plant"])
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(path)
+    return path
+
+
+def test_a_workbook_has_a_sheet_for_each_matrix(tmp_path):
+    titled = [["State matrix"], [], [None, "x1", "x2"], ["x1", 0, 1.234], ["x2", "-2", -3]]
+    plant = sof.load_plant(workbook(tmp_path / "rig.xlsx", A=titled, b=[[0, 1]], C=[[1, 0]], D=[], Ts=[[0.5]]))
+    assert (plant.A.tolist(), plant.B.tolist(), plant.dt, plant.name) == ([[0, 1.234], [-2, -3]], B, 0.5, "rig")
+
+
+@pytest.mark.parametrize(
+    ("rows", "words"),
+    [
+        ([[0, None], [1, 2]], "sheet A: .*empty"),
+        ([[1, "=A1+1"]], "no stored value"),
+        ([[0, "#DIV/0!"]], "#DIV"),
+        ([], "no sheet"),
+    ],
+)
+def test_a_doubtful_workbook_gets_a_message(tmp_path, rows, words):
+    with pytest.raises(ValueError, match=words):
+        sof.load_plant(workbook(tmp_path / "rig.xlsx", A=rows, B=[[1]], C=[[1]]))
+    (tmp_path / "rig.xlsx").write_bytes((tmp_path / "rig.xlsx").read_bytes()[:900])
+    with pytest.raises(ValueError, match="damaged"):
+        sof.load_plant(tmp_path / "rig.xlsx")
