@@ -4,6 +4,7 @@ examples:
   sofdesign design HE1 --json --plot poles.png
   sofdesign design "2 / (10s + 1)(s + 1)" --delay 3 --structure pid --ms 1.4 --overshoot 0.1
   sofdesign design HE1 --objective abscissa --gain-bound 10
+  sofdesign design HE1 --objective hinf --gain-bound 10 --global-search
   sofdesign design HE1 --order 1 --decay 0.2 --damping 0.3
   sofdesign design HE1 --structure "0; *"
   sofdesign design plant.mat --objective hinf --save design.json --export controller.mat
@@ -24,6 +25,7 @@ import sofdesign as sof
 
 from ..results.design import Design
 from ..results.summary import described
+from ..synthesis.settings import Settings
 from . import arguments as shared
 from .output import BAD_INPUT, EXIT_STATUS, PICTURE_TYPES, check_target, print_json, save_picture, write_all
 
@@ -77,6 +79,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--starts", type=int, metavar="N", help="default: until more stop helping")
     group.add_argument("--seed", type=int, default=0)
     group.add_argument("--time-limit", type=float, default=60.0, metavar="SECONDS", help="default 60")
+    group.add_argument(
+        "--global-search",
+        action="store_true",
+        help="with up to four gains and --gain-bound, prove the global optimum, or that no gain will do",
+    )
+    group.add_argument("--gap", type=float, metavar="SHARE", help="the global search's relative gap (default 0.01)")
     group.add_argument("--jobs", type=int, default=1, metavar="N", help="worker processes; -1 for every core")
     group = parser.add_argument_group("output")
     group.add_argument("--json", action="store_true", help="print JSON for scripts")
@@ -117,6 +125,8 @@ def _design(arguments: argparse.Namespace) -> sof.Design:
         if not isinstance(structure, sof.PID):
             raise ValueError("--filter-time needs --structure pid or pd")
         structure = replace(structure, Tf=arguments.filter_time)
+    if arguments.gap is not None and not arguments.global_search:
+        raise ValueError("--gap needs --global-search")
     integrates = isinstance(structure, sof.PID) and structure.Ki != 0
     return sof.synthesize(
         _objective(arguments.objective or ("load" if specified and integrates else "stabilize"), plants),
@@ -131,6 +141,8 @@ def _design(arguments: argparse.Namespace) -> sof.Design:
         starts=arguments.starts,
         seed=arguments.seed,
         time_limit=arguments.time_limit,
+        global_search=arguments.global_search,
+        gap=Settings.gap if arguments.gap is None else arguments.gap,
         n_jobs=arguments.jobs,
         progress=sys.stderr.isatty(),
     )

@@ -3,6 +3,10 @@
 from .._base import Array
 from ..analysis.region import Disc, HalfPlane, abscissa
 from ..plant.plant import Plant, as_plants
+from ..proofs.enclosures.gains import Gains
+from ..proofs.enclosures.outcome import BoxTest
+from ..proofs.enclosures.poles import PoleTest
+from ..proofs.enclosures.pulled import Pulled
 from .goal import Estimate, Goal, Site
 from .measure import Measure
 from .signals import modelled
@@ -22,6 +26,9 @@ class Abscissa(Goal):
 
     def _value(self, plant: Plant, K: Array, poles: Array) -> Estimate:
         return Estimate(abscissa(poles, plant.dt))
+
+    def _box_tests(self, plant: Plant, gains: Gains) -> list[BoxTest]:
+        return [PoleTest(Pulled(plant, gains), Disc(0.0) if plant.dt else HalfPlane(), graded=True)]
 
     def _edge(self, limit: float, dt: float) -> HalfPlane | Disc:
         if dt and limit <= 0:

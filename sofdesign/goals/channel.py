@@ -19,6 +19,9 @@ from ..plant.plant import Plant, as_plants
 from ..plant.process import Process
 from ..plant.structures.controller import Controller
 from ..plant.transfer import System
+from ..proofs.enclosures.gains import Gains
+from ..proofs.enclosures.pulled import Pulled
+from ..proofs.enclosures.weighted import Filter, Weighted
 from .goal import Goal, Site
 from .signals import Band, Signals, Weight, checked_band, indices
 
@@ -100,6 +103,11 @@ class Channel:
             )
             C, C1, D11, D12 = np.pad(C, after), np.hstack((W.D @ C1, W.C)), W.D @ D11, W.D @ D12
         return Loop(A, B, C, D, B1, C1, D11, D12, D21, discrete)
+
+    def weighted_loop(self, gains: Gains) -> Weighted:
+        """Return the channel as the tests on boxes of gains see it."""
+        filters = [Filter.of(rows, weight.system, sampled=bool(weight.dt)) for rows, weight in self.weights]
+        return Weighted(Pulled(self.plant, gains, self.z, self.w), filters, self.poles, self.band)
 
     def grid(self, loop: Sweep, density: int) -> Array:
         grid = loop.grid(density, self.poles)

@@ -15,6 +15,8 @@ from ..analysis.region import Disc, HalfPlane
 from ..plant.loop import Loop
 from ..plant.plant import Plant
 from ..plant.structures.controller import Controller
+from ..proofs.enclosures.gains import Gains
+from ..proofs.enclosures.outcome import BoxTest
 from .measure import Measure
 
 
@@ -93,6 +95,10 @@ class Goal(ABC):
     def _edge(self, limit: float, dt: float) -> HalfPlane | Disc | None:
         """Return the edge of a pole region, if a bound on the goal amounts to one."""
         return None
+
+    def _box_tests(self, plant: Plant, gains: Gains) -> list[BoxTest]:
+        """Return tests that bound it from below on a box of gains, the cheapest first; none if it has no such bound."""
+        return []
 
     def _stated(self, value: float) -> float:
         """Return a value as the user thinks of it."""

@@ -14,6 +14,10 @@ from ..plant.loop import Loop
 from ..plant.plant import Plant
 from ..plant.structures.controller import LINEAR_TOLERANCE, Controller
 from ..proofs.bounds import h2_bound
+from ..proofs.enclosures.energy import EnergyTest
+from ..proofs.enclosures.gains import Gains
+from ..proofs.enclosures.outcome import BoxTest
+from ..proofs.enclosures.peak import PeakTest
 from ..proofs.family import Family
 from .channel import Channel
 from .goal import Estimate, Site
@@ -45,6 +49,10 @@ class H2(NormGoal):
 
     def _on_frequencies(self, channel: Channel, margin: float, model: Norm | None) -> SweptEnergy:
         return SweptEnergy(channel, margin, model)
+
+    def _box_tests(self, plant: Plant, gains: Gains) -> list[BoxTest]:
+        loop = self._channel(plant).weighted_loop(gains)
+        return [PeakTest(loop, energy=True), EnergyTest(loop)] if loop.analytic else []
 
     def _norm(self, plant: Plant, K: Array) -> Estimate:
         direct = has_direct_path(Loop.of(plant, len(K) - plant.nu), K)

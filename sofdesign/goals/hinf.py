@@ -14,7 +14,11 @@ from ..formulations.affine import Level, Piece, triangular
 from ..formulations.dissipation import LEAST_SLACK, dissipation, normalised, retimed
 from ..formulations.lyapunov import centred
 from ..plant.loop import Loop
+from ..plant.plant import Plant
 from ..proofs.bounds import hinf_bound
+from ..proofs.enclosures.gains import Gains
+from ..proofs.enclosures.outcome import BoxTest
+from ..proofs.enclosures.peak import PeakTest
 from ..proofs.family import Family
 from .channel import Channel
 from .h2 import H2Norm
@@ -51,6 +55,9 @@ class Hinf(NormGoal):
 
     def _on_frequencies(self, channel: Channel, margin: float, model: Norm | None) -> SweptPeak:
         return SweptPeak(channel, margin, model)
+
+    def _box_tests(self, plant: Plant, gains: Gains) -> list[BoxTest]:
+        return [PeakTest(self._channel(plant).weighted_loop(gains))]
 
 
 class HinfNorm(Norm):

@@ -148,6 +148,15 @@ class Process(Plant):
         """The input that only the feedback answers."""
         return "n" if self.two_dof else "r"
 
+    @property
+    def _delays_inputs(self) -> bool:
+        """Whether each input has one delay, the same for all outputs."""
+        return bool((self.delay == self.delay[0]).all())
+
+    def _without_delays(self) -> Process:
+        system = cast(System, self._system)
+        return Process._of(system, self._mark, 0 * self.delay, self.dt, self.name, self._names, self.two_dof)
+
     def _lag_model(self) -> System:
         """Return first-order lags with the data's gains at its speed, from which the search takes its units."""
         speed, identity = cast(float, self._speed), np.eye(self.delay.shape[1])

@@ -35,6 +35,8 @@ class Finding:
     reason: str | None = None
     witness: Array | None = None
     of_plant: bool = False  # the reason holds for every controller
+    source: str = "initial"  # the method that a design from the witness names
+    evidence: str | None = None  # what a search that settled nothing has seen
 
 
 def examine(families: Sequence[Family], deadline: Deadline, *, thorough: bool) -> Finding:
@@ -49,27 +51,27 @@ def examine(families: Sequence[Family], deadline: Deadline, *, thorough: bool) -
     small = [family for family in known if family.degree <= (MOST_EXACT_STATES if thorough else QUICK_STATES)]
     if not small:
         return Finding()
-    limit, aim, box = small[0].controller.limit, _aim(families), _box(small[0].controller)
+    limit, wanted, box = small[0].controller.limit, aim(families), within(small[0].controller)
     if len(limit) == 1 and (found := intervals(small, deadline)) is not None:
         if found:
             return Finding(witness=np.array([_inside(*max(found, key=lambda span: span[1] - span[0]))]))
         return Finding(
-            f"No value of the one free gain{box} {aim}: the exact Routh-Hurwitz test fails in every interval "
-            f"between the gains at which a pole can cross the boundary. {_advice(small[0])}"
+            f"No value of the one free gain{box} {wanted}: the exact Routh-Hurwitz test fails in every interval "
+            f"between the gains at which a pole can cross the boundary. {advice(small[0])}"
         )
     for family in small:
         terms = family.expansion(THOROUGH_MONOMIALS if thorough else QUICK_MONOMIALS, deadline)
         for boundary in family.boundaries if terms else ():
             if terms and (powers := sign_obstacle(family, terms, boundary)) is not None:
                 why = _sign_reason(powers, boundary, _owner(family.plant, plants))
-                return Finding(f"No gain{box} {aim}: {why}. {_advice(family)}")
+                return Finding(f"No gain{box} {wanted}: {why}. {advice(family)}")
     if thorough and len(limit) <= MOST_GAINS and np.isfinite(limit).all():
         outcome = search_box(small, deadline)
         if not isinstance(outcome, str):
             return Finding(witness=outcome)
         return Finding(
-            f"No gain{box} {aim}: that box was split into pieces, and on each piece one Routh-Hurwitz "
-            f"condition fails throughout, in exact arithmetic. {_advice(small[0])}"
+            f"No gain{box} {wanted}: that box was split into pieces, and on each piece one Routh-Hurwitz "
+            f"condition fails throughout, in exact arithmetic. {advice(small[0])}"
         )
     return Finding()
 
@@ -113,13 +115,13 @@ def _fixed_mode_reason(plant: Plant, wanted: Sequence[Region], modes: FixedModes
     return f"The mode{owner} at {pole_text(pole)} {where} and is {modes.cause}, so no gain can move it. {remedy}."
 
 
-def _aim(families: Sequence[Family]) -> str:
+def aim(families: Sequence[Family]) -> str:
     plain = all(region == Region() for family in families for region in family.regions)
     plants = "the plant" if len(families) == 1 else "all the plants"
     return f"stabilises {plants}" if plain else f"puts the poles of {plants} in the region"
 
 
-def _box(controller: Controller) -> str:
+def within(controller: Controller) -> str:
     limit = controller.limit
     if controller.drawn_only or (controller.low != -limit).any():
         return " within the ranges"
@@ -130,10 +132,11 @@ def _box(controller: Controller) -> str:
     return f" with its free entries bounded by {', '.join(f'{bound:.15g}' for bound in limit)}"
 
 
-def _advice(family: Family) -> str:
+def advice(family: Family, *, bounded: bool = False) -> str:
     controller = family.controller
     options = ["a larger gain_bound"] if np.isfinite(controller.limit).any() and not controller.drawn_only else []
     options += ["a wider region"] if any(region != Region() for region in family.regions) else []
+    options += ["looser bounds"] * bounded
     return f"Try {', '.join([*options, controller.richer])}, or more sensors."
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
 
@@ -54,7 +54,7 @@ class Design(Summarised):
     value : float or None
         The objective. Without one, the abscissa.
     lower_bound : float or None
-        No controller of this structure has a smaller objective.
+        No controller of this structure, within its bounds, has a smaller objective.
     poles : ndarray or None
         The closed-loop poles, of all plants together; on failure, those of `best_attempt`. With delays they are the
         slow ones, and measured data has none.
@@ -67,8 +67,8 @@ class Design(Summarised):
     parameters : dict or None
         The values found for a `Tunable`, by name.
     method : str
-        The methods that produced K, in order, such as "lifting" or "riccati+direct". It is "initial" for a
-        start that needed no work, and "proof" when the status is "infeasible".
+        The methods that produced K, in order, such as "lifting" or "riccati+direct"; "branching" is branch and
+        bound. It is "initial" for a start that needed no work, and "proof" when the status is "infeasible".
     history : tuple of Step
         The improving iterates of the start that produced K.
     elapsed : float
@@ -94,6 +94,7 @@ class Design(Summarised):
     _request: Request
     parameters: dict[str, float] | None = None
     _nearest: PID | None = None  # the gains of `best_attempt`
+    _discarded: dict[str, Array] = field(default_factory=dict)  # outlines of boxes of two gains, by reason; not saved
 
     @property
     def plants(self) -> tuple[Plant, ...]:

@@ -25,7 +25,7 @@ class Step:
         What the search was working on.
     value : float
         The worst pole's distance outside its region; the worst ratio of a goal to its bound; or the objective.
-    method : {"initial", "riccati", "lifting", "direct"}
+    method : {"initial", "riccati", "lifting", "direct", "branching"}
     lifting_gap, penalty : float or None
         Where the lifting-penalty round that found this gain ended, in its scaled variables.
     """

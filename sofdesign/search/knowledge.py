@@ -15,7 +15,9 @@ from ..goals.request import Request
 from ..plant.structures.controller import Caveat
 from ..proofs.family import Family
 from ..proofs.fixed_modes import nearly_fixed
-from ..proofs.impossibility import Finding, examine, pole_text
+from ..proofs.impossibility import Finding, advice, aim, examine, pole_text, within
+from .branching import Branching
+from .criteria import MOST_UNBOUNDED
 from .task import Task
 
 # Bounds on norms take tens of milliseconds up to this order, and are computed unasked.
@@ -24,6 +26,8 @@ AUTOMATIC_BOUND_STATES = 50
 BOUND_SHARE = 0.3
 # A fixed mode is exact and a computed pole is not, so the pole may seem this much better, relatively.
 POLE_ROUNDING = 1e-6
+# The search of the plane gives up after this many boxes, a few seconds' work, whatever the clock says.
+PLANE_BOXES = 20_000
 AS_SAMPLED = "The function is taken to be affine in its parameters, as it is wherever it was called."
 
 
@@ -38,6 +42,7 @@ class Knowledge:
     def __init__(self, request: Request, task: Task) -> None:
         self.request, self.task = request, task
         self.obstacle: Obstacle | None = None
+        self.discarded: dict[str, Array] = {}  # by the search of the plane
         self.bounded, self._bound = False, -math.inf
         controller = replace(task.controller, shift=None)
         self.families = [Family(plant, controller, self._regions(i)) for i, plant in enumerate(request.plants)]
@@ -54,14 +59,46 @@ class Knowledge:
         if poles.quick_value(self.task.controller.centre) <= poles.passing:
             return Finding()
         finding = examine([each for each in self.families if not each.plant._stand_in], deadline, thorough=thorough)
+        if thorough and finding.reason is None and finding.witness is None:
+            finding = self._search_plane(deadline)
         if finding.reason and not finding.of_plant and self.task.controller.drawn_only:
             finding = replace(finding, reason=f"{AS_SAMPLED} {finding.reason}")
-        if finding.reason is None or finding.of_plant or (caveat := self.task.controller.caveat(self._allows)) is None:
+        if finding.reason is None or finding.of_plant or (caveat := self.task.controller.caveat(self.allows)) is None:
             return finding
         self.obstacle = Obstacle(finding.reason, caveat)
         return Finding()
 
-    def _allows(self, poles: Array) -> bool:
+    @property
+    def few_gains(self) -> bool:
+        return self.task.controller.size == len(self.task.controller.limit) <= MOST_UNBOUNDED
+
+    def _search_plane(self, deadline: Deadline) -> Finding:
+        """Search all the values of one or two gains for some that place the poles."""
+        controller, poles, found = self.task.controller, self.task.stages[0], list[Array]()
+        try:
+            branching = Branching(self.request, controller, controller.origin) if self.few_gains else None
+        except ValueError:  # its plants or its structure cannot be enclosed
+            branching = None
+        if branching is None:
+            return Finding()
+
+        def offer(parameters: Array) -> float:
+            if poles.value(controller.loop_gain(controller.theta_of(parameters))) <= poles.passing:
+                found.append(parameters)
+            return 0.0 if found else math.inf
+
+        branching.run(offer, deadline, PLANE_BOXES)
+        self.discarded = branching.discarded
+        if found:
+            return Finding(witness=found[0], source="branching")
+        if branching.lower < math.inf:
+            return Finding(evidence=branching.evidence())
+        return Finding(
+            f"No gain{within(controller)} {aim(self.families)}: branch and bound tested {branching.examined:,} boxes, "
+            f"and each gain lies in one where a pole is proved to fail throughout. {advice(self.families[0])}"
+        )
+
+    def allows(self, poles: Array) -> bool:
         return all(region.contains(poles, self.request.dt).all() for each in self.families for region in each.regions)
 
     def suspicion(self) -> str | None:

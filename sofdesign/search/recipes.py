@@ -22,6 +22,7 @@ class Strategy:
     seed: int
     initial: Array | None
     enough: float = -math.inf  # an objective so near its lower bound that a start may end there
+    source: str = "initial"  # the method that found `initial`
 
 
 class Recipe(NamedTuple):

@@ -58,18 +58,18 @@ class Search:
     def __post_init__(self) -> None:
         units = self.task.scales[0]
         if self.strategy.initial is not None:
-            self._keep(self.strategy.initial)
+            self._keep(self.strategy.initial, self.strategy.source)
         if self.task.optimises and self.task.controller.has_free_states:
             self._keep(self.task.theta(np.zeros((len(units.controls), len(units.measurements)))))
 
-    def start_from(self, theta: Array, deadline: Deadline) -> None:
+    def start_from(self, theta: Array, deadline: Deadline, source: str = "initial") -> None:
         """Run one more start, from a gain that was found elsewhere."""
-        self._keep(theta)
-        self.extra.append(run_start(self.task, replace(self.strategy, initial=theta), 0, None, deadline))
+        self._keep(theta, source)
+        self.extra.append(run_start(self.task, replace(self.strategy, initial=theta, source=source), 0, None, deadline))
 
-    def _keep(self, theta: Array) -> None:
+    def _keep(self, theta: Array, source: str = "initial") -> None:
         if self.meets(point := self.task.point(theta)):
-            self.baselines.append(Trail([point]))
+            self.baselines.append(Trail([replace(point, method=source)]))
 
     @property
     def ranked(self) -> list[Trail]:

@@ -113,7 +113,7 @@ class _Start:
     def _first_gain(self) -> tuple[Array, str]:
         """On a process, begin with a gain that is stable already, since that costs so little."""
         if self.recipe.origin == "given" and self.strategy.initial is not None:
-            return self.strategy.initial, "initial"
+            return self.strategy.initial, self.strategy.source
         (theta, method), task, anchor = self._drawn_gain(), self.task, self.task.gentle
         if anchor is None:
             return theta, method

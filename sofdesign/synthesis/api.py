@@ -29,6 +29,7 @@ from .ladder import Ladder
 from .reduced import design_large, needs_reduction
 from .robust import design_robust
 from .settings import Settings
+from .settled import design_globally
 
 
 class Options(TypedDict, total=False):
@@ -47,6 +48,8 @@ class Options(TypedDict, total=False):
     time_limit: float
     n_jobs: int
     lower_bound: bool | None
+    global_search: bool
+    gap: float
     progress: bool
     callback: Callable[[Step], object] | None
 
@@ -68,6 +71,8 @@ def synthesize(
     time_limit: float = 60,
     n_jobs: int = 1,
     lower_bound: bool | None = None,
+    global_search: bool = False,
+    gap: float = 0.01,
     progress: bool = False,
     callback: Callable[[Step], object] | None = None,
 ) -> Design:
@@ -107,6 +112,11 @@ def synthesize(
         Worker processes for the starts; -1 uses every core. The result does not depend on it.
     lower_bound : bool, optional
         Whether to compute a bound on the best possible objective. By default, for plants of up to 50 states.
+    global_search : bool
+        For up to four free gains within `gain_bound`, go on by branch and bound: to a better gain, to a lower bound
+        for this structure and these bounds, or to a proof that no gain meets the constraints.
+    gap : float
+        The global search ends when no gain can be better by more than this share of the objective.
     progress : bool
         Show progress on standard error.
     callback : callable, optional
@@ -127,13 +137,15 @@ def synthesize(
     if isinstance(gain_bound, tuple) and [*map(np.isscalar, gain_bound)] == [True] * 2 and len({*gain_bound}) == 2:
         warnings.warn(f"gain_bound={gain_bound} is read entry by entry: {NO_RANGE}", stacklevel=2)
     with one_blas_thread(), np.errstate(all="ignore"):
-        return (
-            design_robust(asked, settings, deadline, _design) if asked.boxes() else _design(asked, settings, deadline)
-        )
+        if asked.boxes() and not global_search:
+            return design_robust(asked, settings, deadline, _design)
+        return _design(asked, settings, deadline)
 
 
 def _design(asked: Request, settings: Settings, deadline: Deadline) -> Design:
-    if needs_reduction(asked):
+    if settings.global_search:
+        design = design_globally(asked, settings, deadline)
+    elif needs_reduction(asked):
         design = design_large(asked, settings, deadline)
     elif needs_interpolation(asked):
         design = design_interpolated(asked, settings, deadline)

@@ -40,7 +40,7 @@ class Ladder(Run):
         own = super()._outcome(search)
         if not (own.success or self.climbed or search.interrupted):
             self._climb(search, self.deadline)
-            own = (self.best and self._verified(search)) or own
+            own = (self.best and self.verified(search)) or own
         best, obstacle = self.best, self.knowledge.obstacle
         # A lower order has been padded and searched on, but a PID cannot keep the states of a term that is zero.
         if (

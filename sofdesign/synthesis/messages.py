@@ -17,6 +17,7 @@ DOUBT = (
     "No other start confirms this value and no lower bound is near it, so a better gain may exist; try more starts or "
     "another seed."
 )
+OUT_OF_TIME = "; the time limit ended the search."
 
 
 def success(search: Search, trail: Trail, verdict: Verdict, remark: str, deadline: Deadline) -> str:
@@ -27,19 +28,19 @@ def success(search: Search, trail: Trail, verdict: Verdict, remark: str, deadlin
         found = "Found a stabilising gain"
     if search.task.optimises:
         found = f"Found a stabilising gain with objective {verdict.value:.6g}, the best of {_starts(search)}"
-    ending = "; the time limit ended the search." if search.deadline.expired else "."
+    ending = OUT_OF_TIME if search.deadline.expired else "."
     sentences = [found + (", before the search was interrupted." if search.interrupted else ending), remark]
     sentences += [DOUBT] if search.doubtful(verdict.value) else []
     return " ".join(filter(None, [*sentences, *verdict.cautions, *cautions(search.task, trail.best.theta, deadline)]))
 
 
-def failure(search: Search, verdict: Verdict, suspicion: str | None) -> str:
+def failure(search: Search, verdict: Verdict, suspicion: str | None, evidence: str | None) -> str:
     ended = "before the interrupt" if search.interrupted else f"in {_starts(search)}"
     advice = "a higher order, looser constraints or another seed"
     if search.deadline.expired:
         ended, advice = "within the time limit", f"a longer time_limit, {advice}"
     miss = verdict.broken or "its margin is too thin to trust, or it breaks gain_bound"
-    hint = suspicion or f"Try {advice}."
+    hint = " ".join(filter(None, [evidence, suspicion or f"Try {advice}."]))
     return f"No gain was found {ended}, though one may exist. The best attempt fails: {miss}. {hint}"
 
 

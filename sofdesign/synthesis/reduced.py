@@ -1,7 +1,9 @@
 """Pole placement for large plants: design on a reduced model, check on the full one, enrich, and repeat."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -53,16 +55,20 @@ def design_large(request: Request, settings: Settings, deadline: Deadline) -> De
     if max(plant.nx for plant in request.plants) > MOST_DENSE_STATES:
         return _design_reduced(request, settings, deadline)
     # A lightly damped plant reduces badly, and at this size the full model is still there to fall back on.
-    reduced = _design_reduced(request, settings, deadline.share(REDUCED_SHARE))
-    return replace(
-        reduced if reduced.success else Ladder(request, settings, deadline).design(), elapsed=deadline.elapsed
-    )
+    full = cache(lambda: Ladder(request, settings, deadline))
+    settled = cache(lambda: full().knowledge.few_gains and full().settle_poles())
+    reduced = _design_reduced(request, settings, deadline.share(REDUCED_SHARE), needless=settled)
+    return replace(reduced if reduced.success else full().design(), elapsed=deadline.elapsed)
 
 
 def _design_reduced(
-    request: Request, settings: Settings, deadline: Deadline, most_states: int = MOST_REDUCED_STATES
+    request: Request,
+    settings: Settings,
+    deadline: Deadline,
+    most_states: int = MOST_REDUCED_STATES,
+    needless: Callable[[], bool] = lambda: False,
 ) -> Design:
-    """Return the best gain that the full plants bear out."""
+    """Return the best gain that the full plants bear out. While there is none, `needless` may end the rounds."""
     reductions = {i: Reduction(p) for i, p in enumerate(request.plants) if p.nx > MOST_UNREDUCED_STATES}
     outcomes: list[tuple[Design, Verdict]] = []
     best, orders = None, 0
@@ -81,6 +87,8 @@ def _design_reduced(
             if verdict.broken is None and (_agrees(request, small, verdict) or "interrupted" in small.message):
                 break
             best = min(outcomes, key=_rank)[0] if min(outcomes, key=_rank)[1].broken is None else None
+            if best is None and needless():
+                break
             for i, reduction in reductions.items():
                 for pole in _missed(verdict.poles[i], small.poles, request.dt) if verdict.poles else ():
                     reduction.include(pole)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, cast
 
 from .._base import Array, Deadline
@@ -22,6 +23,8 @@ from .settings import Settings
 SEARCH_SHARE, OPTIMISING_SHARE = 0.9, 0.5
 # Proofs may use this share of the remaining time. The slower ones wait until that many starts have failed.
 PROOF_SHARE, STARTS_BEFORE_PROOFS = 0.5, 5
+# With few gains they wait for no more than this share of the time limit.
+SLOW_SHARE = 0.2
 
 
 class Run:
@@ -32,21 +35,31 @@ class Run:
         self.options, self.task = settings.recorded(request.plants[0]), settings.task(request)
         self.strategy = settings.strategy(self.task, request.plants[0])
         self.knowledge, self.finding = Knowledge(request, self.task), Finding()
-        self.interrupted = False
+        self.interrupted, self.examined = False, False
+
+    def settle_poles(self) -> bool:
+        """Try the slower proofs before any start, and say whether they have found a gain or that there is none."""
+        self.finding = self.knowledge.examine(self.deadline.share(PROOF_SHARE), thorough=False)
+        if self.finding.reason is None:
+            self._examine()
+        if (witness := self._witness()) is not None:
+            self.strategy = replace(self.strategy, initial=witness, source=self.finding.source)
+        return self.finding.reason is not None or witness is not None
 
     def design(self) -> Design:
-        if not self.on_models:
+        if not (self.on_models or self.examined):
             self.finding = self.knowledge.examine(self.deadline.share(PROOF_SHARE), thorough=False)
         if self.finding.reason is None:
             search = self._search()
         if self.finding.reason is not None:
-            return infeasible(self.finding.reason, self.request, self.settings, self.deadline)
-        design = self._outcome(search)
-        self.interrupted = search.interrupted
-        return design
+            design = infeasible(self.finding.reason, self.request, self.settings, self.deadline)
+        else:
+            design = self._outcome(search)
+            self.interrupted = search.interrupted
+        return replace(design, _discarded=self.knowledge.discarded)
 
     def _outcome(self, search: Search) -> Design:
-        return self._verified(search) or self._nearest_miss(search)
+        return self.verified(search) or self._nearest_miss(search)
 
     def _search(self) -> Search:
         settings, deadline = self.settings, self.deadline.share(SEARCH_SHARE)
@@ -72,10 +85,11 @@ class Run:
             self._consult_proofs(search)
         if self.task.optimises and search.meets(search.ranked[0].best):
             search.deadline.seconds = min(search.deadline.seconds, OPTIMISING_SHARE * self.deadline.seconds)
-        if self.knowledge.obstacle is not None:
+        found = self.strategy.source != "initial" and not self.task.optimises and search.meets(search.ranked[0].best)
+        if found or self.knowledge.obstacle is not None:
             search.starts = len(search.trails)
 
-    def _verified(self, search: Search) -> Design | None:
+    def verified(self, search: Search) -> Design | None:
         for trail, remark in candidates(search, self.deadline):
             verdict = self._check(trail)
             if verdict.broken is None and self.task.controller.within_limits(trail.best.theta):
@@ -90,7 +104,8 @@ class Run:
         clear = verdict.abscissa - bool(self.request.dt) <= -self.task.margin
         if verdict.broken is None and clear and len(self.task.stages) == 1:  # a fixed pole lies on the region's edge
             return self._design(Status.SOLVED, success(search, nearest, verdict, "", self.deadline), nearest, verdict)
-        return self._design(Status.NOT_FOUND, failure(search, verdict, self.knowledge.suspicion()), nearest, verdict)
+        message = failure(search, verdict, self.knowledge.suspicion(), self.finding.evidence)
+        return self._design(Status.NOT_FOUND, message, nearest, verdict)
 
     def _consult_proofs(self, search: Search) -> None:
         """Bound the objective once there is one. While no start places the poles, try the slower proofs."""
@@ -98,11 +113,23 @@ class Run:
         if search.meets(best) and self.task.optimises and not self.knowledge.bounded:
             search.learn(self.knowledge.lower_bound(best.value, self.settings.lower_bound, self.deadline))
         placed = best.stage > 0 or search.meets(best)
-        if not placed and count == min(STARTS_BEFORE_PROOFS, search.starts or STARTS_BEFORE_PROOFS):
-            if self.finding.witness is None:
-                self.finding = self.knowledge.examine(self.deadline.share(PROOF_SHARE), thorough=True)
-            if self.finding.witness is not None:
-                search.start_from(self.task.controller.theta_of(self.finding.witness), search.deadline)
+        slow = self.knowledge.few_gains and self.deadline.elapsed > SLOW_SHARE * self.deadline.seconds
+        if not (placed or self.examined) and (slow or count >= min(STARTS_BEFORE_PROOFS, search.starts or math.inf)):
+            self._examine()
+            if (witness := self._witness()) is not None:
+                search.start_from(witness, search.deadline, self.finding.source)
+
+    def _examine(self) -> None:
+        self.examined = True
+        if self.finding.witness is None:
+            self.finding = self.knowledge.examine(self.deadline.share(PROOF_SHARE), thorough=True)
+
+    def _witness(self) -> Array | None:
+        """Return a gain that a proof has found. Lifting takes none from a search by another method."""
+        witness, searched = self.finding.witness, self.finding.source != "initial"
+        if witness is None or (searched and self.settings.method == "lifting"):
+            return None
+        return self.task.controller.theta_of(witness)
 
     def _check(self, trail: Trail) -> Verdict:
         return check(
@@ -123,12 +150,13 @@ class Run:
     def _design(self, status: Status, message: str, trail: Trail, verdict: Verdict) -> Design:
         solved, K = status == Status.SOLVED, self._gain(trail)
         methods = dict.fromkeys(point.method for point in trail.points if point.method != "initial")
+        figures: dict[str, Any] = verdict.figures() | ({} if solved else {"value": None})
         return Design(
             status=status,
             message=message,
             K=K if solved else None,
             best_attempt=None if solved else K,
-            **verdict.figures() | ({} if solved else {"value": None}),
+            **figures,
             lower_bound=self.knowledge.bound_below(verdict.value) if solved else None,
             certificate=verdict.certificate if solved else None,
             pid=self._pid(trail) if solved else None,

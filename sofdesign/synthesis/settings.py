@@ -7,7 +7,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._base import one_of, whole_number
+from .._base import one_of, real_number, whole_number
 from ..analysis.region import Region
 from ..goals.request import Request
 from ..plant.plant import Plant
@@ -37,6 +37,8 @@ class Settings:
     time_limit: float = 60
     initial: object = None
     lower_bound: bool | None = None
+    global_search: bool = False
+    gap: float = 0.01
     n_jobs: int = 1
     progress: bool = False
     callback: Callable[[Step], object] | None = None
@@ -52,6 +54,10 @@ class Settings:
             raise TypeError(f"callback must be a function of one Step, not {self.callback!r}")
         if self.lower_bound not in (None, True, False):
             raise TypeError(f"lower_bound must be True, False or None, not {self.lower_bound!r}")
+        if self.global_search not in (True, False):
+            raise TypeError(f"global_search must be True or False, not {self.global_search!r}")
+        if not 0 < real_number("gap", self.gap) < 1:
+            raise ValueError(f"gap is a share of the objective between 0 and 1, such as 0.01 for 1 %, not {self.gap}")
 
     def task(self, request: Request) -> Task:
         return compile_task(request, as_structure(self.order, self.structure), self.gain_bound)

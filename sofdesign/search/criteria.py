@@ -1,0 +1,133 @@
+"""A request as tests on boxes of gains, or the reason why it has none."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base import TooLargeError
+from ..analysis.region import Edge, edges
+from ..goals.goal import Goal
+from ..goals.request import Request
+from ..plant.plant import Plant
+from ..plant.process import Process, is_data
+from ..plant.sparse import MOST_DENSE_STATES
+from ..proofs.boxes import MOST_GAINS
+from ..proofs.enclosures.gains import Gains
+from ..proofs.enclosures.outcome import BoxTest, RangeTest
+from ..proofs.enclosures.poles import PoleTest
+from ..proofs.enclosures.pulled import Pulled
+from ..proofs.enclosures.signs import SignTest
+from ..proofs.exact import known_exactly
+from .task import controller_loop
+
+# With at most this many gains, poles alone are searched for without bounds.
+MOST_UNBOUNDED = 2
+# A norm's test takes about this many operations for each state and entry, beside those for each pair of states.
+POINT_WORK = 30
+LEAVE_OUT = "or leave global_search out"
+
+
+class Criterion(NamedTuple):
+    """A test on the plant at this place. It bounds a weighted objective, or else what must not pass `limit`."""
+
+    test: BoxTest
+    place: int
+    limit: float | None = None
+    weight: float = 1.0
+    on_poles: bool = False
+
+
+class Criteria:
+    """`loops` has one for each plant, and then perhaps the controller's own. `work` is about the cost of one box."""
+
+    def __init__(self, request: Request, gains: Gains, *, poles_only: bool) -> None:
+        require_plants(request)
+        _require_few(gains)
+        on_goals = [] if poles_only else _on_goals(request, gains)
+        if on_goals or gains.free.sum() > MOST_UNBOUNDED:
+            _require_bounds(gains)
+        self.loops, on_poles = _on_poles(request, gains)
+        self.all = [Criterion(RangeTest(), 0, 0.0), *on_poles, *on_goals]
+        channels = [
+            (plant.nz + MOST_GAINS) * (plant.nw + MOST_GAINS) for goal in request.goals for plant in goal.plants
+        ]
+        per_state = 0 if poles_only else max(channels, default=0)
+        self.work = sum(loop.states * (loop.states**2 + (loop.states + POINT_WORK) * per_state) for loop in self.loops)
+
+
+def require_plants(request: Request) -> None:
+    """Refuse plants whose loops cannot be enclosed."""
+    for plant in request.plants:
+        if plant.nx > MOST_DENSE_STATES:
+            raise TooLargeError(
+                f"global_search is limited to {MOST_DENSE_STATES} states, not {plant.nx}; reduce the model, {LEAVE_OUT}"
+            )
+        if is_data(plant):
+            raise ValueError(f"global_search cannot bound data between its frequencies; fit a model, {LEAVE_OUT}")
+        delayed = isinstance(plant, Process) and plant._stand_in
+        if isinstance(plant, Process) and delayed and not (plant._delays_inputs and plant._transfer.poles.size):
+            raise ValueError(
+                "global_search needs a process with a pole, and with one delay for each input; "
+                f"give it a rational model of the delays, {LEAVE_OUT}"
+            )
+        if not known_exactly(plant._mark if isinstance(plant, Process) and delayed else plant._rounded):
+            raise ValueError(
+                "global_search needs an exact realisation, and this transfer matrix has a rounded one; "
+                f"give the plant in state space, {LEAVE_OUT}"
+            )
+
+
+def _require_few(gains: Gains) -> None:
+    if not gains.separable:
+        raise ValueError(
+            "global_search needs a controller that is affine in its parameters, each within one row or column of K; "
+            f"fix Tf and the like, use a static gain or a PID, {LEAVE_OUT}"
+        )
+    if not 0 < (count := int(gains.free.sum())) <= MOST_GAINS:
+        raise ValueError(
+            f"global_search takes from 1 to {MOST_GAINS} free gains, not {count}; "
+            f"{'fix some' if count else 'free some'} with structure, {LEAVE_OUT}"
+        )
+
+
+def _require_bounds(gains: Gains) -> None:
+    if loose := ", ".join(np.array(gains.controller.names)[gains.free][np.isinf(gains.ends).any(axis=0)]):
+        remedy = "give each range both its ends" if gains.controller.drawn_only else "set gain_bound, such as 100"
+        raise ValueError(f"global_search needs a bound on {loose}; {remedy}, {LEAVE_OUT}")
+
+
+def _on_poles(request: Request, gains: Gains) -> tuple[list[Pulled], list[Criterion]]:
+    loops, found = [Pulled(plant, gains) for plant in request.plants], []
+    wanted: list[list[Edge]] = [
+        [*(edge for region in regions for edge in edges(region, request.dt)), *request.edges(place)]
+        for place, regions in enumerate(request.regions)
+    ]
+    if request.controller_regions and gains.controller.order:
+        own = controller_loop(gains.controller.offset.shape, gains.controller.order, bool(request.dt))
+        loops.append(Pulled(Plant(*own[:3], dt=request.dt), gains))
+        wanted.append([edge for region in request.controller_regions for edge in edges(region, request.dt)])
+    for place, (loop, each) in enumerate(zip(loops, wanted, strict=True)):
+        tests: list[BoxTest] = [SignTest(loop, each)]
+        tests += [PoleTest(loop, edge) for edge in dict.fromkeys(each)]
+        found += [Criterion(test, place, 0.0, on_poles=True) for test in tests]
+    return loops, found
+
+
+def _on_goals(request: Request, gains: Gains) -> list[Criterion]:
+    if request.gain_penalty:
+        raise ValueError(f"global_search does not cover gain_penalty; limit the gain with gain_bound, {LEAVE_OUT}")
+
+    def tests(goal: Goal) -> list[tuple[BoxTest, int]]:
+        found = [(goal._box_tests(plant, gains), request.index(plant)) for plant in goal.plants]
+        if not (found and all(each for each, _ in found)):
+            raise ValueError(
+                f"global_search does not cover {goal}. It covers poles, Abscissa, Hinf, the sensitivities, and H2 with "
+                f"stable weights in the plant's own time domain; state the goal in those terms, {LEAVE_OUT}"
+            )
+        return [(test, place) for each, place in found for test in each]
+
+    bounds = [bound for bound in request.bounds if bound.goal._edge(bound.limit, request.dt) is None]
+    found = [Criterion(*pair, limit=bound.limit) for bound in bounds for pair in tests(bound.goal)]
+    return found + [Criterion(*pair, weight=goal.weight) for goal in request.objectives for pair in tests(goal)]

@@ -1,0 +1,183 @@
+"""A design that branch and bound then improves on, brackets, or proves impossible."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from .._base import Array, Deadline, percent
+from ..goals.request import Request
+from ..plant.structures.controller import Structure
+from ..proofs.impossibility import advice, within
+from ..results.design import Design
+from ..results.outcome import Status
+from ..search.branching import Branching
+from ..search.criteria import require_plants
+from ..search.knowledge import AS_SAMPLED
+from ..search.search import Search
+from .ladder import Ladder
+from .messages import DOUBT, OUT_OF_TIME
+from .run import STARTS_BEFORE_PROOFS, Run, infeasible
+from .settings import Settings
+
+# The shares of the remaining time for the local design, for each simpler structure, and for a start from a box.
+LOCAL_SHARE, SIMPLER_SHARE, START_SHARE = 0.3, 0.25, 0.3
+# A box's centre is started from if it beats the best gain by this share of the gap.
+WORTH_A_START = 0.1
+
+
+class _Local(Ladder):
+    """The boxes take over once a few starts have failed."""
+
+    def _steer(self, search: Search) -> None:
+        super()._steer(search)
+        if len(search.trails) >= 2 * STARTS_BEFORE_PROOFS and not search.meets(search.ranked[0].best):
+            search.starts = len(search.trails)
+
+
+def design_globally(request: Request, settings: Settings, deadline: Deadline) -> Design:
+    request.require_certain("global_search")
+    require_plants(request)
+    local = _Local(request, settings, deadline.share(LOCAL_SHARE))
+    Branching(request, local.task.controller, local.task.controller.origin, settings.gap)  # any refusal comes at once
+    design = local.design()
+    if design.status == Status.INFEASIBLE or local.interrupted or (design.success and not request.objectives):
+        return replace(design, elapsed=deadline.elapsed)
+    return replace(_Settling(local, design, deadline).outcome(), elapsed=deadline.elapsed, options=local.options)
+
+
+class _Settling:
+    """A PID without Ki or Kd has fewer states than the boxes of its full form, so each such form has boxes too."""
+
+    def __init__(self, local: Run, design: Design, deadline: Deadline) -> None:
+        self.local, self.best, self.deadline = local, design, deadline
+        self.request, self.gap, self.controller = local.request, local.settings.gap, local.task.controller
+        self.convex = -math.inf if design.lower_bound is None else design.lower_bound
+        self.searched: list[Branching] = []
+        self.covered = True  # every simpler form has boxes, or cannot meet the request
+        self.interrupted, self.misses, self.waiting = False, 0, 0
+
+    @property
+    def value(self) -> float:
+        return math.inf if self.best.value is None or not self.best.success else self.best.value
+
+    def outcome(self) -> Design:
+        simpler = [] if self.controller.has_free_states else map(self._simpler, self.controller.simpler())
+        runs = [*filter(None, simpler), self.local]
+        self.searched = [Branching(self.request, run.task.controller, self._anchor(run), self.gap) for run in runs]
+        last = self.searched[-1]
+        last.best = self.value
+        if self.convex >= last.cutoff:
+            return self._bracketed(self.convex)
+        try:
+            for run, branching in zip(runs, self.searched, strict=True):
+                self._search(run, branching, self.deadline.share(1 if branching is last else SIMPLER_SHARE))
+            for run, branching in zip(runs, self.searched, strict=True):
+                self._search(run, branching, self.deadline)
+        except KeyboardInterrupt:
+            self.interrupted = True
+        lower = min(branching.lower for branching in self.searched)
+        found = self._bracketed(lower) if self.best.success else self._unmet(lower)
+        return replace(found, _discarded=last.discarded)
+
+    def _simpler(self, structure: Structure) -> Run | None:
+        settings = replace(self.local.settings, structure=structure, initial=None)
+        try:
+            structure._plain(self.request.plants[0], settings.gain_bound)
+        except ValueError:  # it has no free gain
+            self.covered = False
+            return None
+        try:
+            return Run(self.request, replace(settings, method="auto"), self.deadline)
+        except ValueError:  # none of its gains makes the goals finite
+            return None
+
+    def _anchor(self, run: Run) -> Array:
+        controller = run.task.controller
+        theta = controller.theta_for(self.best.parameters or self.best.pid or self.best._nearest)
+        if theta is not None:
+            return controller.parameters(theta)
+        fits = self.best._attempt is not None and self.best._attempt.shape == controller.offset.shape
+        return controller.coordinates(self.best._attempt if fits else controller.centre)  # type: ignore[arg-type]
+
+    def _search(self, run: Run, branching: Branching, deadline: Deadline) -> None:
+        if run.knowledge.obstacle is not None or run.finding.reason is not None:
+            branching.rule_out()
+        branching.best = self.value
+        branching.run(lambda p: self._offer(run, branching, p), deadline)
+
+    def _offer(self, run: Run, branching: Branching, parameters: Array) -> float:
+        """Start from a better gain. After each that fails its check, twice as many are passed over."""
+        search = Search(run.task, run.strategy, self.deadline.share(START_SHARE), None, 1)
+        point = run.task.point(run.task.controller.theta_of(parameters))
+        margin = WORTH_A_START * (self.value - branching.cutoff) if self.best.success else 0.0
+        if not (search.meets(point) and point.value < self.value - margin):
+            return self.value
+        if self.waiting:
+            self.waiting -= 1
+            return self.value
+        run.deadline, search.baselines = self.deadline, []
+        search.start_from(point.theta, search.deadline, "branching")
+        search.trails, search.extra = search.extra, []
+        search.baselines.append(search.ranked[0])  # so that none of the value is traded for a smaller gain
+        found = run.verified(search)
+        if found is not None and (not self.best.success or (found.value or 0.0) < self.value):
+            start = f"objective {found.value:.6g}" if run.task.optimises else "a gain that meets the request"
+            cautions = found.message.partition(". ")[2]
+            self.best = replace(
+                found, message=f"Branch and bound found {start}, which the starts had missed. {cautions}".strip()
+            )
+        else:
+            self.misses, self.waiting = self.misses + 1, 2**self.misses
+        if search.interrupted or search.trails[0].interrupted:
+            raise KeyboardInterrupt
+        return self.value
+
+    def _bracketed(self, lower: float) -> Design:
+        if not self.request.objectives:
+            return self.best
+        bound, message = min(max(lower, self.convex), self.value), self.best.message
+        self.searched[-1].best = self.value
+        if bound >= self.searched[-1].cutoff:
+            message = message.replace(f" {DOUBT}", "").replace(OUT_OF_TIME, ".")
+            verdict = f"It is globally optimal within {percent(self.gap)}: no allowed gain is below {bound:.6g}."
+        elif bound > -math.inf:
+            verdict = f"The global optimum lies between {bound:.6g} and {self.value:.6g}; {self._ending()}."
+        else:
+            verdict = f"The global search proved no lower bound; {self._ending()}."
+        sentences = [message, verdict, *[AS_SAMPLED] * self.controller.drawn_only]
+        if assumed := self._assumption():
+            sentences.append(f"That holds while {assumed[0]}.")
+        return replace(self.best, message=" ".join(sentences), lower_bound=bound if bound > -math.inf else None)
+
+    def _unmet(self, lower: float) -> Design:
+        if lower < math.inf:
+            undecided = next(each for each in reversed(self.searched) if each.lower < math.inf)
+            return replace(
+                self.best, message=f"{self.best.message} {undecided.evidence()} {self._ending().capitalize()}."
+            )
+        count = sum(branching.examined for branching in self.searched)
+        reason = (
+            f"No gain{within(self.controller)} meets the request: branch and bound tested {count:,} boxes, and each "
+            "allowed gain lies in one where a pole or a bound is proved to fail throughout."
+        )
+        reason = f"{AS_SAMPLED} {reason}" if self.controller.drawn_only else reason
+        if assumed := self._assumption():
+            return replace(self.best, message=f"It is impossible while {assumed[0]}. {reason} {assumed[1]}")
+        remedy = advice(self.local.knowledge.families[0], bounded=bool(self.request.bounds))
+        return infeasible(f"{reason} {remedy}", self.request, self.local.settings, self.deadline)
+
+    def _assumption(self) -> tuple[str, str] | None:
+        """Name what the boxes assume of the structure, and the remedy, unless they cover all of it."""
+        on_poles = any(goal._subject == "poles" for goal in self.request.objectives)
+        caveat = self.controller.caveat(lambda poles: not on_poles and self.local.knowledge.allows(poles))
+        return None if caveat is None or (caveat.settled_by_simpler and self.covered) else caveat[:2]
+
+    def _ending(self) -> str:
+        if self.interrupted:
+            return "an interrupt ended the search"
+        if self.deadline.expired:
+            return "the time limit ended the search, so try a longer one, or a smaller gain_bound"
+        if any(branching.full for branching in self.searched):
+            return "the queue of boxes is full, so try a wider gap or a smaller gain_bound"
+        return "rounding hides the answer in the boxes that are left"
