@@ -4,7 +4,7 @@ examples:
   sofdesign design HE1 --json --plot poles.png
   sofdesign design "2 / (10s + 1)(s + 1)" --delay 3 --structure pid --ms 1.4 --overshoot 0.1
   sofdesign design HE1 --objective abscissa --gain-bound 10
-  sofdesign design HE1 --objective hinf --gain-bound 10 --global-search
+  sofdesign design HE1 --objective lq --gain-bound 10 --global-search
   sofdesign design HE1 --order 1 --decay 0.2 --damping 0.3
   sofdesign design HE1 --structure "0; *"
   sofdesign design plant.mat --objective hinf --save design.json --export controller.mat

@@ -142,18 +142,20 @@ class Design(Summarised):
         return drawn if self.K is None else Pictures(self._request, self.K).family_poles(drawn)
 
     def plot_gain_plane(self, ax: Axes | None = None, *, limits: Sequence[Sequence[float]] | None = None) -> Axes:
-        """For two free gains, draw the stabilising set with the search's path. `limits` is ((x0, x1), (y0, y1))."""
-        if max(plant.nx for plant in self.plants) > plotting.plane.MOST_STATES:
-            raise TooLargeError(
-                f"the gain plane is limited to {plotting.plane.MOST_STATES} states; reduce the model first"
-            )
+        """For two free gains, draw the stabilising set, the search's path, and any boxes that were ruled out.
+
+        `limits` is ((x0, x1), (y0, y1)). A saved design does not keep the boxes.
+        """
+        plotting.plane.require_drawable(max(plant.nx for plant in self.plants))
         self._request.require_matrices("the gain plane")
         structure = as_structure(self.options["order"], self.options["structure"])
         if isinstance(structure, PID) and self.pid is not None:
             structure = structure._with_filter(self.pid)
         controller = compile_task(self._request, structure, self.options["gain_bound"]).controller
         gains = [step.K for step in self.history if step.K.shape == controller.offset.shape]
-        return plotting.plane.plot_gain_plane(self.plants, self._request.regions, controller, gains, limits, ax)
+        return plotting.plane.plot_gain_plane(
+            self.plants, self._request.regions, controller, gains, self._discarded, limits, ax
+        )
 
     def plot_convergence(self, ax: Axes | None = None) -> Axes:
         """Draw the value at each iterate, with the lifting gap and the penalty of the lifting rounds."""

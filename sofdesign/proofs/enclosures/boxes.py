@@ -128,8 +128,8 @@ class Boxes:
     def excesses(self) -> Ball:
         """Return, at each corner, some amounts that are positive only where the box holds no gain of its own."""
         (p, h), (low, high) = self._homogeneous(self.corners), self.gains.ends
-        parts = [Ball.of(h) * low - p, p - Ball.of(h) * high, p - self.reach, -p - self.reach]
-        return joined(parts, 2).swapaxes(1, 2)
+        parts: list[Ball] = [Ball.of(h) * low - p, p - Ball.of(h) * high, p - self.reach, -p - self.reach]
+        return joined([part.swapaxes(1, 2) for part in parts], 1)
 
     def cuts(self, shares: Array) -> Array:
         """Return the coordinates at these shares of each side; NaN where it is too short to be split."""
