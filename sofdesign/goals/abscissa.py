@@ -7,6 +7,7 @@ from ..proofs.enclosures.gains import Gains
 from ..proofs.enclosures.outcome import BoxTest
 from ..proofs.enclosures.poles import PoleTest
 from ..proofs.enclosures.pulled import Pulled
+from ..proofs.enclosures.signs import LevelTest
 from .goal import Estimate, Goal, Site
 from .measure import Measure
 from .signals import modelled
@@ -28,7 +29,8 @@ class Abscissa(Goal):
         return Estimate(abscissa(poles, plant.dt))
 
     def _box_tests(self, plant: Plant, gains: Gains) -> list[BoxTest]:
-        return [PoleTest(Pulled(plant, gains), Disc(0.0) if plant.dt else HalfPlane(), graded=True)]
+        loop = Pulled(plant, gains)
+        return [LevelTest(loop), PoleTest(loop, Disc(0.0) if plant.dt else HalfPlane(), graded=True)]
 
     def _edge(self, limit: float, dt: float) -> HalfPlane | Disc:
         if dt and limit <= 0:

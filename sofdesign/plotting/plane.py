@@ -1,7 +1,6 @@
 """The stabilising set of two free gains."""
 
 from collections.abc import Mapping, Sequence
-
 from typing import Any
 
 import numpy as np

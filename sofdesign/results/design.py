@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from .. import plotting
-from .._base import Array, Deadline, TooLargeError, one_blas_thread, percent
+from .._base import Array, Deadline, one_blas_thread, percent
 from ..analysis.connect import StateSpace, closed_loop_data, closed_loop_system, controller_system
 from ..analysis.sweep import sweep
 from ..goals.request import Request

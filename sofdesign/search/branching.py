@@ -124,21 +124,23 @@ class Branching:
             halves, done = [], 0
             try:
                 while done < ROUND_SHARE * len(order) and going():
-                    halves.append(self._step(self.queue.take(order[done : done + self._batch]), offer))
+                    halves.append(self._step(self.queue.take(order[done : done + self._batch]), offer, deadline))
                     done += self._batch
             finally:
                 self.queue = Queue.joined([self.queue.take(np.sort(order[done:])), *halves])
 
-    def _step(self, batch: Queue, offer: Callable[[Array], float]) -> Queue:
+    def _step(self, batch: Queue, offer: Callable[[Array], float], deadline: Deadline) -> Queue:
         """Test some boxes, and return the halves of those that are left."""
         trial = _Trial(batch, self.cutoff)
-        self.examined += int((trial.reasons == OPEN).sum())
-        poles = [loop.poles(batch.boxes.centres, trial.reasons == OPEN) for loop in self.criteria.loops]
+        tested = np.flatnonzero(trial.reasons == OPEN)
+        self.examined += len(tested)
+        poles = [each.poles(batch.boxes.centres[tested], deadline) for each in self.criteria.centres]
         for column, (test, place, limit, weight, on_poles) in enumerate(self.criteria.all):
             rows, level = np.flatnonzero(trial.reasons == OPEN), self.cutoff / weight if limit is None else limit
             with suppress(np.linalg.LinAlgError):
                 if len(rows) and level < math.inf:
-                    outcome = test(batch.boxes[rows], poles[place][rows], level, batch.hints[rows, column])
+                    own = poles[place][np.searchsorted(tested, rows)]
+                    outcome = test(batch.boxes[rows], own, level, batch.hints[rows, column])
                     batch.hints[rows, column] = outcome.hints
                     trial.plan(rows, outcome, level)
                     if limit is None:

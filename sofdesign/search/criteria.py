@@ -20,12 +20,15 @@ from ..proofs.enclosures.poles import PoleTest
 from ..proofs.enclosures.pulled import Pulled
 from ..proofs.enclosures.signs import SignTest
 from ..proofs.exact import known_exactly
+from .centres import Centres
 from .task import controller_loop
 
 # With at most this many gains, poles alone are searched for without bounds.
 MOST_UNBOUNDED = 2
-# A norm's test takes about this many operations for each state and entry, beside those for each pair of states.
-POINT_WORK = 30
+# For each state, the tests on poles take about this many operations, and a norm's that many more for each entry.
+POLE_WORK, POINT_WORK = 1000, 30
+# Each mode has a residue for each entry of a channel, and the H2 test holds some twenty arrays of that size.
+MOST_RESIDUES = 10**6
 LEAVE_OUT = "or leave global_search out"
 
 
@@ -40,21 +43,18 @@ class Criterion(NamedTuple):
 
 
 class Criteria:
-    """`loops` has one for each plant, and then perhaps the controller's own. `work` is about the cost of one box."""
+    """`centres` has one for each plant, and then perhaps the controller's own. `work` is about the cost of one box."""
 
     def __init__(self, request: Request, gains: Gains, *, poles_only: bool) -> None:
         require_plants(request)
         _require_few(gains)
+        per_state = 0 if poles_only else max(map(_entries, request.goals), default=0)
         on_goals = [] if poles_only else _on_goals(request, gains)
         if on_goals or gains.free.sum() > MOST_UNBOUNDED:
             _require_bounds(gains)
-        self.loops, on_poles = _on_poles(request, gains)
+        self.centres, on_poles = _on_poles(request, gains)
         self.all = [Criterion(RangeTest(), 0, 0.0), *on_poles, *on_goals]
-        channels = [
-            (plant.nz + MOST_GAINS) * (plant.nw + MOST_GAINS) for goal in request.goals for plant in goal.plants
-        ]
-        per_state = 0 if poles_only else max(channels, default=0)
-        self.work = sum(loop.states * (loop.states**2 + (loop.states + POINT_WORK) * per_state) for loop in self.loops)
+        self.work = sum(each.states * (POLE_WORK + (each.states + POINT_WORK) * per_state) for each in self.centres)
 
 
 def require_plants(request: Request) -> None:
@@ -98,7 +98,7 @@ def _require_bounds(gains: Gains) -> None:
         raise ValueError(f"global_search needs a bound on {loose}; {remedy}, {LEAVE_OUT}")
 
 
-def _on_poles(request: Request, gains: Gains) -> tuple[list[Pulled], list[Criterion]]:
+def _on_poles(request: Request, gains: Gains) -> tuple[list[Centres], list[Criterion]]:
     loops, found = [Pulled(plant, gains) for plant in request.plants], []
     wanted: list[list[Edge]] = [
         [*(edge for region in regions for edge in edges(region, request.dt)), *request.edges(place)]
@@ -112,7 +112,19 @@ def _on_poles(request: Request, gains: Gains) -> tuple[list[Pulled], list[Criter
         tests: list[BoxTest] = [SignTest(loop, each)]
         tests += [PoleTest(loop, edge) for edge in dict.fromkeys(each)]
         found += [Criterion(test, place, 0.0, on_poles=True) for test in tests]
-    return loops, found
+    return list(map(Centres, loops, wanted)), found
+
+
+def _entries(goal: Goal) -> int:
+    """Bound the number of entries in the response that a goal's tests read."""
+    plants = goal.plants if goal._subject == "channel" else ()
+    for plant in plants:
+        if plant.nx * plant.nz * plant.nw > MOST_RESIDUES:
+            raise TooLargeError(
+                f"global_search is limited to {MOST_RESIDUES:,} for a goal's states times inputs times outputs, and "
+                f"{goal} has {plant.nx} x {plant.nw} x {plant.nz}; use fewer signals or states, {LEAVE_OUT}"
+            )
+    return max(((plant.nz + MOST_GAINS) * (plant.nw + MOST_GAINS) for plant in plants), default=0)
 
 
 def _on_goals(request: Request, gains: Gains) -> list[Criterion]:

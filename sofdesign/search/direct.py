@@ -189,23 +189,22 @@ class Descent:
         box = Box(self.box, np.sqrt(1 + theta**2))
         price = _Price(stage.gain_price or GAIN_PRICE * self.tolerance * (stage.name == "objective"), stage.origin)
         weight = self.penalty * (abs(self.trail.best.value) + self.task.rate * stage.poles_only)
-        self.rejected, rough = None, stage.gain_price / GAIN_PRICE
+        self.rejected, rough, values = None, stage.gain_price / GAIN_PRICE, list[float]()
 
         def negligible(value: float, *, racing: bool = False) -> float:
             return max(self._negligible(value, racing=racing), rough * abs(value))
 
         def objective(x: Array, ceiling: float) -> Branches | None:
             point, slopes = box.point(x)
-            allowed = (np.abs(point) < self.task.reach).all()
+            allowed = (np.abs(point) < self.task.reach).all() and not (values and self.deadline.expired)
             found = self._penalised(stage, point, price.removed(ceiling, point), weight) if allowed else None
             if found is None:
                 self.rejected = point
                 return None
             basis = self.task.controller.slopes(point).reshape(len(theta), -1)
-            values, gradients, keys, top = price.added(found._replace(gradients=found.gradients.dot(basis.T)), point)
-            return Branches(values, gradients * slopes, keys, top)
+            priced = price.added(found._replace(gradients=found.gradients.dot(basis.T)), point)
+            return priced._replace(gradients=priced.gradients * slopes)
 
-        values: list[float] = []
         root = self._shape(stage, theta, box.scale)
         for x, value in bfgs(objective, box.coordinates(theta), root, negligible, self.done):
             theta = box.point(x)[0]

@@ -41,7 +41,7 @@ class Run:
         """Try the slower proofs before any start, and say whether they have found a gain or that there is none."""
         self.finding = self.knowledge.examine(self.deadline.share(PROOF_SHARE), thorough=False)
         if self.finding.reason is None:
-            self._examine()
+            self._examine(SEARCH_SHARE)
         if (witness := self._witness()) is not None:
             self.strategy = replace(self.strategy, initial=witness, source=self.finding.source)
         return self.finding.reason is not None or witness is not None
@@ -115,14 +115,14 @@ class Run:
         placed = best.stage > 0 or search.meets(best)
         slow = self.knowledge.few_gains and self.deadline.elapsed > SLOW_SHARE * self.deadline.seconds
         if not (placed or self.examined) and (slow or count >= min(STARTS_BEFORE_PROOFS, search.starts or math.inf)):
-            self._examine()
+            self._examine(PROOF_SHARE)
             if (witness := self._witness()) is not None:
                 search.start_from(witness, search.deadline, self.finding.source)
 
-    def _examine(self) -> None:
+    def _examine(self, share: float) -> None:
         self.examined = True
         if self.finding.witness is None:
-            self.finding = self.knowledge.examine(self.deadline.share(PROOF_SHARE), thorough=True)
+            self.finding = self.knowledge.examine(self.deadline.share(share), thorough=True)
 
     def _witness(self) -> Array | None:
         """Return a gain that a proof has found. Lifting takes none from a search by another method."""

@@ -27,8 +27,8 @@ BEYOND = 1e2
 SQUARINGS = 6
 # A mean takes in this many more values, each with one of those weights.
 MIXED, STEPS = 3, np.array([0.0, 0.1, 0.2, 0.35, 0.5, 0.7])
-# Rounding has spoilt a point if it takes this share off the bound.
-SPOILT = 1e-3
+# A guess should pass the level by this share, and rounding has spoilt it if its bound then does not.
+SPOILT = 1e-7
 
 
 class _Guesses(NamedTuple):
@@ -53,12 +53,12 @@ class PeakTest(BoxTest):
     def __call__(self, boxes: Boxes, poles: Array, level: float, hints: Array) -> Outcome:
         s, C, above, below, value = guesses = self._guesses(boxes, self._points(poles, hints))
         expected = np.nan_to_num(((_turn(above) * above).real / np.abs(below)).min(axis=2), posinf=0)
-        need, sizes = _need(guesses, level)
-        cost, estimate = np.where(value > level, effort(need), np.inf), value.max(axis=1)
+        (need, sizes), clear = _need(guesses, level), level * (1 + SPOILT)
+        cost, estimate = np.where(value > clear, effort(need), np.inf), value.max(axis=1)
         choice = np.where(cost.min(axis=1) < np.inf, cost.argmin(axis=1), value.argmax(axis=1))
-        best = np.arange(len(boxes)), np.where(expected.max(axis=1) > level, expected.argmax(axis=1), choice)
+        best = np.arange(len(boxes)), np.where(expected.max(axis=1) > clear, expected.argmax(axis=1), choice)
         lower, need, hints = self._bound(s[best][:, None], C[best][:, None], boxes), need[best], s[best]
-        spoilt = (expected[best] > level) & (lower < (1 - SPOILT) * expected[best])
+        spoilt = (expected[best] > clear) & (lower <= level)
         close = np.flatnonzero((level / 2 < lower) & (lower <= level) & (estimate > level) & (not self.energy))
         chosen, weights, hoped = _mixture(above[close], below[close])
         if (kept := hoped > level).any():

@@ -1,8 +1,11 @@
-"""Show that every gain in a box leaves a pole beyond an edge.
+"""Show that every gain in a box leaves a pole beyond an edge, from the characteristic polynomial at a few points.
 
-The ratio |chi(a) / chi(b)| of the characteristic polynomial is the product, over its n roots, of their distances from a
-over those from b. If it is at most k^n, with k < 1, one root is k times nearer to a than to b, and so lies in a known
-disc. The ratio is at most q on a whole box if ``|chi(a)| <= q Re(t chi(b))`` at its corners, for some |t| = 1.
+The ratio |chi(a) / chi(b)| is the product, over the n roots, of their distances from a over those from b. It is at
+most q on a whole box if ``|chi(a)| <= q Re(t chi(b))`` at its corners, for some |t| = 1. Two facts then place a root:
+
+- If the ratio is at most k^n with k < 1, some root is k times nearer to a than to b, and so lies in a known disc.
+- Let b go round a + r, a + ir, a - r and a - ir. A root at a distance d from a gives the product of the four ratios a
+  factor of at least 1 / (1 + (r / d)^4). So a small product puts some root near a, however many others there are.
 """
 
 from __future__ import annotations
@@ -15,15 +18,20 @@ import numpy as np
 
 from ..._base import Array
 from ...analysis.region import Disc, Edge, HalfPlane, Spiral
-from .balls import ROUNDING, Ball
+from .balls import ROUNDING, Ball, joined
 from .boxes import Boxes, changes, shares
 from .outcome import BoxTest, Outcome
 from .pulled import Pulled
 
+# At most this many poles of each box are tried.
+WORST_POLES = 12
 # From a pole, a lies outwards by this share of its distance from the edge; b mirrors a at those shares inwards.
-ASIDE, INWARDS = 0.03, (1.0, 0.25)
+ASIDE, INWARDS = 0.02, (1.0, 0.25)
 # The abscissa needs a bound on wide boxes too, so its b lies deeper as well.
 DEEPER = (4.0, 20.0, 100.0)
+# Up to this many roots, and at a straight or round edge, the ring adds nothing to the pairs.
+FEW_ROOTS = 8
+RING = np.array([1, 1j, -1, -1j])
 # More than the relative error of an edge, and of the few operations that place a disc against it.
 EDGE_ERROR = 1e-13
 
@@ -38,23 +46,33 @@ class PoleTest(BoxTest):
 
     def __call__(self, boxes: Boxes, poles: Array, level: float, hints: Array) -> Outcome:
         excess, outwards = _outside(self.edge, poles)
-        owners, places = np.nonzero((excess > level) & (poles.imag >= 0))
-        depth, outwards = excess[owners, places] - level, outwards[owners, places]
-        steps = np.array(INWARDS + DEEPER * self.graded)
-        steps = steps if isinstance(self.edge, HalfPlane | Disc) else steps / self.loop.order
-        a = poles[owners, places] + ASIDE * steps[0] * depth * outwards
-        b = a[:, None] - 2 * steps * (depth * outwards)[:, None]
-        ratio, need, sizes = self._ratios(boxes[owners], a, b)
+        ranks = np.argsort(np.argsort(np.where(poles.imag >= 0, -excess, np.inf), axis=1), axis=1)
+        owners, places = np.nonzero((excess > level) & (poles.imag >= 0) & (ranks < WORST_POLES))
+        out = ((excess[owners, places] - level) * outwards[owners, places])[:, None]
+        convex, n = isinstance(self.edge, HalfPlane | Disc), self.loop.order
+        steps = np.array(INWARDS + DEEPER * self.graded if convex else ())
+        a, r, pairs = poles[owners, places, None] + ASIDE * out, np.abs(out) / n**0.25, len(steps)
+        b, ring = a - 2 * steps * out, RING if not (self.loop.delays or (convex and n <= FEW_ROOTS)) else RING[:0]
+        points = joined([Ball.of(np.c_[a, b]), Ball.of(a) + r * ring], 1)
+        ratios, centred, need, sizes = self._ratios(boxes[owners], points)
+        found, useful = self._by_pairs(a, b, ratios.high[:, :pairs]), min(pairs, len(INWARDS))
+        # Where the other roots hold a pair's ratio above 1 even at the centre, no split will help it.
+        trials = [(np.where(centred[:, [k]] < 0, need[:, k], np.inf), sizes[:, k]) for k in range(useful)]
+        if len(ring):
+            found = np.c_[found, self._by_ring(a[:, 0], r[:, 0], ratios[:, pairs:].sum(1).high)]
+            trials.append((2 * need[:, pairs:].mean(axis=1), sizes[:, pairs:].mean(axis=1)))
         outcome = Outcome.silent(boxes, np.full(len(boxes), -np.inf), excess.max(axis=1), hints)
-        np.fmax.at(outcome.lower, owners, np.fmax.reduce(self._beyond(a[:, None], b, ratio), axis=1))
-        need, cut = (each[:, : len(INWARDS)].reshape(-1, need.shape[2]) for each in (need, shares(sizes)))
-        outcome.take_easiest(np.repeat(owners, len(INWARDS)), need, cut)
+        np.fmax.at(outcome.lower, owners, np.fmax.reduce(found, axis=1))
+        need, sizes = map(np.concatenate, zip(*trials, strict=True))
+        outcome.take_easiest(np.tile(owners, len(trials)), need, shares(sizes))
         return outcome
 
-    def _ratios(self, boxes: Boxes, a: Array, b: Array) -> tuple[Array, Array, Array]:
-        """Bound log |chi(a) / chi(b)| on each box; also return the need, and the sizes at the corners."""
-        points = np.c_[a, b]
-        scale, terms = self.loop.characteristic(Ball.of(points.ravel()))
+    def _ratios(self, boxes: Boxes, points: Ball) -> tuple[Ball, Array, Array, Array]:
+        """Bound the log of the ratio, for each box's first point and each other one.
+
+        Also return that log at the centre, the need, and the sizes that place the cuts.
+        """
+        scale, terms = self.loop.characteristic(points.reshape(-1))
         scale, values = scale.reshape(*points.shape), terms.reshape(*points.shape, terms.shape[1]) @ boxes.products
         at_a, at_b, factor = values[:, :1], values[:, 1:], scale[:, :1] - scale[:, 1:]
         phases = at_b.mid / np.abs(at_b.mid)
@@ -63,9 +81,10 @@ class PoleTest(BoxTest):
         near = at_a.mid * np.exp(factor.mid)[..., None]
         sizes = np.abs(near) + np.abs(at_b.mid)
         need = 2 * (changes(near / sizes) + changes(at_b.mid / sizes))
-        return (Ball.of(worst, ROUNDING).log_modulus() + factor).high, need, sizes
+        centred = np.log(np.abs(near.mean(axis=2) / at_b.mid.mean(axis=2)))
+        return Ball.of(worst, ROUNDING).log_modulus() + factor, centred, need, sizes
 
-    def _beyond(self, a: Array, b: Array, ratio: Array) -> Array:
+    def _by_pairs(self, a: Array, b: Array, ratio: Array) -> Array:
         if self.loop.delays:  # with its delays centred, the function is again a product over its roots
             ratio = ratio + (a - b).real * sum(self.loop.delays) / 2 * (1 + EDGE_ERROR)
             edge, middle = cast(HalfPlane, self.edge).offset, (a + b).real / 2
@@ -74,6 +93,10 @@ class PoleTest(BoxTest):
         centre, radius = a + (a - b) * squared / rest, np.abs(a - b) * np.sqrt(squared) / rest
         radius = radius * (1 + EDGE_ERROR * np.abs(ratio)) + EDGE_ERROR * (np.abs(a) + np.abs(b) + radius)
         return np.where(ratio < 0, _outside(self.edge, centre)[0] - radius, -np.inf)
+
+    def _by_ring(self, a: Array, r: Array, product: Array) -> Array:
+        radius = r / np.expm1(-product / self.loop.order) ** 0.25 * (1 + EDGE_ERROR * (1 + np.abs(product)))
+        return np.where(product < 0, _outside(self.edge, a)[0] - radius, -np.inf)
 
 
 def _outside(edge: Edge, points: Array) -> tuple[Array, Array]:

@@ -15,7 +15,6 @@ from typing import Any, cast
 import numpy as np
 
 from ..._base import EPSILON, Array
-from ...plant.conditioning import conditioned
 from ...plant.loop import Loop
 from ...plant.plant import Plant
 from ...plant.process import Process
@@ -38,8 +37,7 @@ class Pulled:
         loop, self.delays = _with_delay_channels(plant, z, w)
         self.origin = gains.anchor[gains.free] * bool(len(z))  # the gains are counted from here
         offset = gains.gain(self.origin)
-        self._added = offset.shape[0] - plant.nu  # the states that K brings
-        loop = loop.with_states(self._added)
+        loop = loop.with_states(offset.shape[0] - plant.nu)
         self.order, self.discrete = len(loop.A), loop.discrete
         (nu, ny), (left, right), system = offset.shape, gains.factors, Ball.of(loop.system(), EPSILON)
         own, acting, measured, D = system[:-ny, :-nu], system[:-ny, -nu:], system[-ny:, :-nu], system[-ny:, -nu:]
@@ -72,25 +70,6 @@ class Pulled:
             factors.append(1 - gain * M[:, 0, 0])
             M = M[:, 1:, 1:] + M[:, 1:, :1] * (gain / factors[-1])[:, None, None] * M[:, :1, 1:]
         return M, factors
-
-    @property
-    def states(self) -> int:
-        """The number of poles that `poles` returns."""
-        return self.plant.nx + self._added
-
-    @cached_property
-    def _model(self) -> Loop:
-        return Loop.of(conditioned(self.plant), self._added, channel=False)
-
-    def poles(self, p: Array, wanted: Array) -> Array:
-        """Return the poles for each wanted row of gains, to guide the tests. A delay is approximated."""
-        controller, (A, B, C, D, *_) = self.gains.controller, self._model
-        K = controller.offset + np.tensordot(self.gains.parameters(p[wanted]), controller.directions, 1)
-        if D is not None:  # the pseudo-inverse passes over a gain at which the loop is ill posed
-            K = np.linalg.pinv(np.eye(K.shape[1]) - K @ D) @ K
-        poles = np.zeros((len(p), self.states), complex)
-        poles[wanted] = np.linalg.eigvals(np.nan_to_num(A + B @ K @ C, posinf=0, neginf=0))
-        return poles
 
 
 def _with_delay_channels(plant: Plant, z: Array, w: Array) -> tuple[Loop, Sequence[float]]:

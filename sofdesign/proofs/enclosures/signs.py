@@ -31,6 +31,9 @@ from .pulled import Pulled
 # Without exact arithmetic this many coefficients follow the first, and so that is the greatest relative degree.
 LEADING = 8
 
+# The edge for a level on the abscissa lies this much beyond it, relatively.
+BEYOND_LEVEL = 1e-12
+
 Form = tuple[int, int, float, int, int]  # (i, j, c, k, l) stands for a_i a_j - c a_k a_l
 
 
@@ -141,6 +144,22 @@ class SignTest(BoxTest):
             columns.append(_convolved(own, minor))
         flat: Ball = joined([each.reshape(1) for each in itertools.chain(*columns)], 0)
         return flat.reshape(len(columns), -1).swapaxes(0, 1)
+
+
+@dataclass(eq=False)
+class LevelTest(BoxTest):
+    """The same conditions, for the abscissa. They reach its optimum, where poles meet and each alone moves fast."""
+
+    loop: Pulled
+    _known: tuple[float, SignTest] | None = None
+
+    def __call__(self, boxes: Boxes, poles: Array, level: float, hints: Array) -> Outcome:
+        offset = level + BEYOND_LEVEL * abs(level)
+        if self._known is None or self._known[0] != offset:
+            self._known = offset, SignTest(self.loop, [Disc(offset) if self.loop.discrete else HalfPlane(offset)])
+        outcome = self._known[1](boxes, poles, 0.0, hints)
+        lower, estimate = (np.where(each > 0, offset, -np.inf) for each in outcome[:2])
+        return outcome._replace(lower=lower, estimate=estimate)
 
 
 def _rounded(rows: Sequence[Sequence[fmpq]]) -> Ball:
