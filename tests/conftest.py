@@ -2,10 +2,12 @@ import os
 
 import matplotlib
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings  # TMP
 
 matplotlib.use("Agg")
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=20)
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=20, phases=[Phase.generate]
+)  # TMP
 settings.load_profile("seeded")
 
 

@@ -1,13 +1,17 @@
 """The spectral abscissa."""
 
+from functools import partial
+
 from .._base import Array
 from ..analysis.region import Disc, HalfPlane, abscissa
 from ..plant.plant import Plant, as_plants
 from ..proofs.enclosures.gains import Gains
-from ..proofs.enclosures.outcome import BoxTest
+from ..proofs.enclosures.lifted import LiftedTest
+from ..proofs.enclosures.outcome import AtLevel, BoxTest
 from ..proofs.enclosures.poles import PoleTest
+from ..proofs.enclosures.polynomial import Polynomial
 from ..proofs.enclosures.pulled import Pulled
-from ..proofs.enclosures.signs import LevelTest
+from ..proofs.enclosures.signs import SignTest
 from .goal import Estimate, Goal, Site
 from .measure import Measure
 from .signals import modelled
@@ -29,8 +33,12 @@ class Abscissa(Goal):
         return Estimate(abscissa(poles, plant.dt))
 
     def _box_tests(self, plant: Plant, gains: Gains) -> list[BoxTest]:
-        loop = Pulled(plant, gains)
-        return [LevelTest(loop), PoleTest(loop, Disc(0.0) if plant.dt else HalfPlane(), graded=True)]
+        polynomial, discrete = Polynomial(Pulled(plant, gains)), bool(plant.dt)
+        return [
+            AtLevel(lambda edge: SignTest(polynomial, [edge]), discrete),
+            PoleTest(polynomial.loop, Disc(0.0) if discrete else HalfPlane(), graded=True),
+            AtLevel(partial(LiftedTest, polynomial), discrete),
+        ]
 
     def _edge(self, limit: float, dt: float) -> HalfPlane | Disc:
         if dt and limit <= 0:

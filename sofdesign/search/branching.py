@@ -25,7 +25,7 @@ LARGEST_BATCH, BATCH_WORK = 400, 2e7
 # Each round takes this share of the queue, those with the least bounds.
 ROUND_SHARE = 0.25
 # Towards infinity, a box is split at most this many times more often than across.
-LEAD = 3
+LEAD = 2
 # At most this many discarded boxes are kept for the picture.
 MOST_DRAWN = 20_000
 # The gap is closed with this share of it to spare, so that the user's own arithmetic agrees.
@@ -140,7 +140,7 @@ class Branching:
             with suppress(np.linalg.LinAlgError):
                 if len(rows) and level < math.inf:
                     own = poles[place][np.searchsorted(tested, rows)]
-                    outcome = test(batch.boxes[rows], own, level, batch.hints[rows, column])
+                    outcome = test(batch.boxes[rows], own, level, batch.hints[rows, column], deadline)
                     batch.hints[rows, column] = outcome.hints
                     trial.plan(rows, outcome, level)
                     if limit is None:
@@ -160,7 +160,7 @@ class Branching:
     def _split(self, left: Queue, need: Array, shares: Array) -> Queue:
         """Cut each box across its neediest side; among equals, the one that was cut least."""
         boxes, cuts = left.boxes, left.boxes.cuts(shares)
-        ahead = (boxes.far != 0) & (boxes.low == 0) & (boxes.depth > boxes.depth.min(axis=1, keepdims=True) + LEAD)
+        ahead = boxes.endless & (boxes.depth > boxes.depth.min(axis=1, keepdims=True) + LEAD)
         axes = np.lexsort((boxes.depth, -need, ahead, np.isnan(cuts)))[:, 0]
         stuck = np.isnan(cuts).all(axis=1)
         self._floor = min(self._floor, float(left.lower[stuck].min(initial=math.inf)))

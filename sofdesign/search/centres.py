@@ -36,7 +36,7 @@ class Centres:
         if len(self._known):
             earlier = self._known[self._rng.integers(len(self._known), size=(len(centres), REMEMBERED))]
             found = self._followed(earlier[:, :, :STARTS].reshape(len(centres), REMEMBERED * STARTS), centres)
-            left = np.isnan(found).all(axis=1)
+            left[:] = np.isnan(found).all(axis=1)
             poles = np.where(self._excess(earlier[:, 0]) > 0, earlier[:, 0, -1:], earlier[:, 0])
             poles[:, : found.shape[1]] = np.where(np.isnan(found), poles[:, -1:], found)
         for row in itertools.takewhile(lambda _: not deadline.expired, np.flatnonzero(left)):

@@ -15,8 +15,10 @@ from ..plant.process import Process, is_data
 from ..plant.sparse import MOST_DENSE_STATES
 from ..proofs.boxes import MOST_GAINS
 from ..proofs.enclosures.gains import Gains
+from ..proofs.enclosures.lifted import LiftedTest
 from ..proofs.enclosures.outcome import BoxTest, RangeTest
 from ..proofs.enclosures.poles import PoleTest
+from ..proofs.enclosures.polynomial import Polynomial
 from ..proofs.enclosures.pulled import Pulled
 from ..proofs.enclosures.signs import SignTest
 from ..proofs.exact import known_exactly
@@ -85,10 +87,9 @@ def _require_few(gains: Gains) -> None:
             "global_search needs a controller that is affine in its parameters, each within one row or column of K; "
             f"fix Tf and the like, use a static gain or a PID, {LEAVE_OUT}"
         )
-    if not 0 < (count := int(gains.free.sum())) <= MOST_GAINS:
+    if (count := int(gains.free.sum())) > MOST_GAINS:
         raise ValueError(
-            f"global_search takes from 1 to {MOST_GAINS} free gains, not {count}; "
-            f"{'fix some' if count else 'free some'} with structure, {LEAVE_OUT}"
+            f"global_search takes at most {MOST_GAINS} free gains, not {count}; fix some with structure, {LEAVE_OUT}"
         )
 
 
@@ -109,8 +110,9 @@ def _on_poles(request: Request, gains: Gains) -> tuple[list[Centres], list[Crite
         loops.append(Pulled(Plant(*own[:3], dt=request.dt), gains))
         wanted.append([edge for region in request.controller_regions for edge in edges(region, request.dt)])
     for place, (loop, each) in enumerate(zip(loops, wanted, strict=True)):
-        tests: list[BoxTest] = [SignTest(loop, each)]
-        tests += [PoleTest(loop, edge) for edge in dict.fromkeys(each)]
+        polynomial, distinct = Polynomial(loop), list(dict.fromkeys(each))
+        tests = [SignTest(polynomial, distinct), *(PoleTest(loop, edge) for edge in distinct)]
+        tests += [LiftedTest(polynomial, edge) for edge in distinct]
         found += [Criterion(test, place, 0.0, on_poles=True) for test in tests]
     return list(map(Centres, loops, wanted)), found
 

@@ -39,8 +39,12 @@ def design_globally(request: Request, settings: Settings, deadline: Deadline) ->
     request.require_certain("global_search")
     require_plants(request)
     local = _Local(request, settings, deadline.share(LOCAL_SHARE))
-    Branching(request, local.task.controller, local.task.controller.origin, settings.gap)  # any refusal comes at once
+    controller = local.task.controller
+    if controller.size:  # any refusal comes before the starts
+        Branching(request, controller, controller.origin, settings.gap)
     design = local.design()
+    if not controller.size:  # a finite norm leaves just one gain
+        return replace(design, lower_bound=design.value if request.objectives else None)
     if design.status == Status.INFEASIBLE or local.interrupted or (design.success and not request.objectives):
         return replace(design, elapsed=deadline.elapsed)
     return replace(_Settling(local, design, deadline).outcome(), elapsed=deadline.elapsed, options=local.options)
@@ -88,20 +92,22 @@ class _Settling:
             self.covered = False
             return None
         try:
-            return Run(self.request, replace(settings, method="auto"), self.deadline)
+            run = Run(self.request, replace(settings, method="auto"), self.deadline)
         except ValueError:  # none of its gains makes the goals finite
             return None
+        self.covered &= bool(run.task.controller.size)
+        return run if run.task.controller.size else None
 
     def _anchor(self, run: Run) -> Array:
         controller = run.task.controller
         theta = controller.theta_for(self.best.parameters or self.best.pid or self.best._nearest)
         if theta is not None:
             return controller.parameters(theta)
-        fits = self.best._attempt is not None and self.best._attempt.shape == controller.offset.shape
-        return controller.coordinates(self.best._attempt if fits else controller.centre)  # type: ignore[arg-type]
+        K = self.best._attempt
+        return controller.coordinates(K if K is not None and K.shape == controller.offset.shape else controller.centre)
 
     def _search(self, run: Run, branching: Branching, deadline: Deadline) -> None:
-        if run.knowledge.obstacle is not None or run.finding.reason is not None:
+        if run.knowledge.obstacle is not None:
             branching.rule_out()
         branching.best = self.value
         branching.run(lambda p: self._offer(run, branching, p), deadline)
@@ -118,6 +124,8 @@ class _Settling:
             return self.value
         run.deadline, search.baselines = self.deadline, []
         search.start_from(point.theta, search.deadline, "branching")
+        if search.extra[0].interrupted:
+            raise KeyboardInterrupt
         search.trails, search.extra = search.extra, []
         search.baselines.append(search.ranked[0])  # so that none of the value is traded for a smaller gain
         found = run.verified(search)
@@ -129,7 +137,7 @@ class _Settling:
             )
         else:
             self.misses, self.waiting = self.misses + 1, 2**self.misses
-        if search.interrupted or search.trails[0].interrupted:
+        if search.interrupted:
             raise KeyboardInterrupt
         return self.value
 
@@ -153,9 +161,8 @@ class _Settling:
     def _unmet(self, lower: float) -> Design:
         if lower < math.inf:
             undecided = next(each for each in reversed(self.searched) if each.lower < math.inf)
-            return replace(
-                self.best, message=f"{self.best.message} {undecided.evidence()} {self._ending().capitalize()}."
-            )
+            earlier = self.best.message.replace(f" {self.local.finding.evidence}", "")
+            return replace(self.best, message=f"{earlier} {undecided.evidence()} {self._ending().capitalize()}.")
         count = sum(branching.examined for branching in self.searched)
         reason = (
             f"No gain{within(self.controller)} meets the request: branch and bound tested {count:,} boxes, and each "

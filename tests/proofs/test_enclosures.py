@@ -18,8 +18,10 @@ from sofdesign.goals.request import request
 from sofdesign.proofs.enclosures.balls import Ball
 from sofdesign.proofs.enclosures.boxes import Boxes
 from sofdesign.proofs.enclosures.gains import Gains
+from sofdesign.proofs.enclosures.lifted import LiftedTest
 from sofdesign.proofs.enclosures.outcome import RangeTest
 from sofdesign.proofs.enclosures.poles import PoleTest
+from sofdesign.proofs.enclosures.polynomial import Polynomial
 from sofdesign.proofs.enclosures.pulled import Pulled
 from sofdesign.proofs.enclosures.response import Enclosed
 from sofdesign.proofs.enclosures.signs import SignTest
@@ -138,7 +140,7 @@ def some_boxes(gains, rng, count=24):
 
 def lower_bounds(test, plant, boxes, level):
     poles = Centres(Pulled(plant, boxes.gains), edges(sof.Region(), plant.dt)).poles(boxes.centres, Deadline(np.inf))
-    return test(boxes, poles, level, np.full(len(boxes), np.nan + 0j)).lower
+    return test(boxes, poles, level, np.full(len(boxes), np.nan + 0j), Deadline(np.inf)).lower
 
 
 @given(SEEDS, st.sampled_from(STRUCTURES), st.sampled_from([0, 0.1]), st.booleans(), st.sampled_from([3, 3, 45]))
@@ -147,10 +149,12 @@ def test_no_box_with_an_allowed_gain_is_ruled_out_for_its_poles(seed, shape, dt,
     plant, gains = posed(seed, shape, dt, feedthrough, n)
     boxes, samples = some_boxes(gains, np.random.default_rng(seed))
     poles, loop = np.array([[truth.poles(plant, K) for K in each] for each in samples]), Pulled(plant, gains)
-    discards = 0
+    discards, polynomial = 0, Polynomial(loop)
     for edge in [*edges(sof.Region(), dt), *edges(sof.Region(0.3, 0.5, 4.0), dt)]:
         least, proved = edge.excess(poles).max(axis=2).min(axis=1), lower_bounds(PoleTest(loop, edge), plant, boxes, 0)
-        assert (least[(proved > 0) | (lower_bounds(SignTest(loop, [edge]), plant, boxes, 0) > 0)] > 0).all()
+        signs = lower_bounds(SignTest(polynomial, [edge]), plant, boxes, 0)
+        lifted = np.concatenate([lower_bounds(LiftedTest(polynomial, edge), plant, boxes[[i]], 0) for i in range(6)])
+        assert (least[(proved > 0) | (signs > 0)] > 0).all() and (least[:6][lifted > 0] > 0).all()
         discards += (proved > 0).sum()
     worst = (np.abs(poles) if dt else poles.real).max(axis=2).min(axis=1)
     for test in sof.Abscissa(plant)._box_tests(plant, gains):
@@ -200,3 +204,13 @@ def test_a_box_is_unstable_under_the_true_delay_where_its_test_says_so(seed):
     beyond = np.maximum(-1 - middles, middles - 2.261826334)[:, 0]
     assert (beyond[ruled_out] > 1e-5).all()
     assert ruled_out[beyond > 1e-3].all()
+
+
+@pytest.mark.parametrize(("bound", "ruled_out"), [(0.99, True), (1.01, False)])
+def test_the_lifted_relaxation_is_tight_on_a_wide_box(bound, ruled_out):
+    """The loop of 1 / (s^4 + 2 s^3 + 3 s^2 + 2 s + 3) is stable for gains from 1 to 3."""
+    plant = sof.Plant.from_system(control.tf(1, [1, 2, 3, 2, 3]))
+    task = Settings(gain_bound=bound).task(request(None, sof.Poles(plant), None, 0))
+    gains = Gains(task.controller, np.zeros(1))
+    test = LiftedTest(Polynomial(Pulled(plant, gains)), edges(sof.Region(), 0)[0])
+    assert (lower_bounds(test, plant, Boxes.covering(gains), 0) > 0).tolist() == [ruled_out]

@@ -207,6 +207,14 @@ def test_poles_that_go_to_infinity_are_followed_on_a_large_plant(states):
     assert design.status == "infeasible" and "branch and bound" in design.message
 
 
+def test_the_lifted_relaxation_follows_poles_that_run_beside_the_edge():
+    """Position and speed do not damp 1 / (s^2 (s - 1)): two poles go up the line Re s = 0.5, past some lags."""
+    rng = np.random.default_rng(0)
+    A = scipy.linalg.block_diag(np.eye(3, k=1) + np.diag([0, 0, 1]), np.diag(-rng.uniform(2, 9, 6)))
+    A[2, 3:], A[3:, 0] = 0.1 * rng.standard_normal((2, 6))
+    assert sof.stabilize((A, np.eye(9)[2], np.eye(2, 9)), starts=1).status == "infeasible"
+
+
 def test_where_rounding_hides_the_answer_there_is_evidence_and_no_proof():
     """Every gain leaves the poles symmetric about the axis, which only exact arithmetic can see."""
     A = scipy.linalg.block_diag(*([[0, 1], [-(w**2), 0]] for w in range(1, 23)))

@@ -83,6 +83,11 @@ class Boxes:
         upper = np.arange(2**count)[:, None] >> np.arange(count) & 1
         return np.where(upper, self.high[:, None], self.low[:, None])
 
+    @property
+    def endless(self) -> Array:
+        """Which sides reach to infinity."""
+        return np.asarray((self.far != 0) & (self.low == 0))
+
     def outlines(self) -> Array:
         """Return the gains at the corners of two-sided boxes, in order around each. Infinity is brought near."""
         corners = self.corners[:, [0, 1, 3, 2]]
@@ -133,7 +138,7 @@ class Boxes:
 
     def cuts(self, shares: Array) -> Array:
         """Return the coordinates at these shares of each side; NaN where it is too short to be split."""
-        lengths = self.high - self.low
+        lengths, shares = self.high - self.low, np.where(self.endless, 0.0, shares)
         cuts = self.low + np.clip(np.nan_to_num(shares, nan=0.5), LEAST_SHARE, 1 - LEAST_SHARE) * lengths
         return np.where((lengths > SHORTEST * np.abs(cuts)) & (self.depth < -math.log2(SMALLEST)), cuts, np.nan)
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..._base import Array
+from ..._base import Array, Deadline
 from .balls import TINY, Ball
 from .boxes import Boxes, changes, shares
 from .outcome import BoxTest, Outcome
@@ -29,7 +29,7 @@ class EnergyTest(BoxTest):
     weighted: Weighted
     _rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
 
-    def __call__(self, boxes: Boxes, poles: Array, level: float, hints: Array) -> Outcome:
+    def __call__(self, boxes: Boxes, poles: Array, level: float, hints: Array, deadline: Deadline) -> Outcome:
         weighted, s = self.weighted, self._points(boxes, poles)
         M, kernel = weighted.response(Ball.of(s)), weighted.kernel(Ball.of(s[:, :, None]), Ball.of(s[:, None]))
         T, below = weighted.closed(M.mid, boxes.centres[:, None]), weighted.denominators(M.mid, boxes)

@@ -1,12 +1,18 @@
 """What every test on boxes is asked, and answers."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._base import Array
+from ..._base import Array, Deadline
+from ...analysis.region import Disc, HalfPlane
 from .boxes import Boxes, changes
+
+# The edge for a level on the abscissa lies this much beyond it, relatively.
+BEYOND_LEVEL = 1e-12
 
 
 class Outcome(NamedTuple):
@@ -23,8 +29,9 @@ class Outcome(NamedTuple):
     hints: Array
 
     @classmethod
-    def silent(cls, boxes: Boxes, lower: Array, estimate: Array, hints: Array) -> "Outcome":
-        """Return an outcome that expects no split to help."""
+    def silent(cls, boxes: Boxes, hints: Array) -> "Outcome":
+        """Return an outcome that knows nothing, and expects no split to help."""
+        lower, estimate = np.full((2, len(boxes)), -np.inf)
         return cls(lower, estimate, np.full(boxes.low.shape, np.inf), np.full(boxes.low.shape, 0.5), hints)
 
     def take_easiest(self, owners: Array, need: Array, shares: Array) -> Array:
@@ -37,21 +44,40 @@ class Outcome(NamedTuple):
 
 class BoxTest(ABC):
     @abstractmethod
-    def __call__(self, boxes: Boxes, poles: Array, level: float, hints: Array) -> Outcome:
+    def __call__(self, boxes: Boxes, poles: Array, level: float, hints: Array, deadline: Deadline) -> Outcome:
         """Try to prove values above the level, given the poles at each centre."""
 
 
 class RangeTest(BoxTest):
     """Positive where a far box lies outside the gains' ranges, or within other far boxes."""
 
-    def __call__(self, boxes: Boxes, poles: Array, level: float, hints: Array) -> Outcome:
-        if not boxes.far.any():
-            return Outcome.silent(boxes, np.full(len(boxes), -np.inf), np.full(len(boxes), -np.inf), hints)
-        excesses, rows = boxes.excesses(), np.arange(len(boxes))
-        centre = np.nan_to_num(excesses.mid.mean(axis=2), nan=-np.inf)
-        need = np.where(centre[..., None] > 0, changes(excesses.mid) / centre[..., None], np.inf)
-        outcome = Outcome.silent(boxes, np.fmax.reduce(excesses.low.min(axis=2), axis=1), centre.max(axis=1), hints)
-        return outcome._replace(need=need[rows, effort(need).argmin(axis=1)])
+    def __call__(self, boxes: Boxes, poles: Array, level: float, hints: Array, deadline: Deadline) -> Outcome:
+        outcome = Outcome.silent(boxes, hints)
+        if boxes.far.any():
+            excesses = boxes.excesses()
+            centre = excesses.mid.mean(axis=2)
+            owners, broken = np.nonzero(centre > 0)
+            need = changes(excesses.mid[owners, broken]) / centre[owners, broken, None]
+            outcome.estimate[outcome.take_easiest(owners, need, np.full(need.shape, 0.5))] = np.inf
+            outcome.lower[np.fmax.reduce(excesses.low.min(axis=2), axis=1) > 0] = np.inf
+        return outcome
+
+
+@dataclass(eq=False)
+class AtLevel(BoxTest):
+    """Bound the abscissa by a test that only says whether a pole is beyond an edge."""
+
+    make: Callable[[HalfPlane | Disc], BoxTest]
+    discrete: bool
+    _known: tuple[float, BoxTest] | None = None
+
+    def __call__(self, boxes: Boxes, poles: Array, level: float, hints: Array, deadline: Deadline) -> Outcome:
+        offset = level + BEYOND_LEVEL * abs(level)
+        if self._known is None or self._known[0] != offset:
+            self._known = offset, self.make(Disc(offset) if self.discrete else HalfPlane(offset))
+        outcome = self._known[1](boxes, poles, 0.0, hints, deadline)
+        lower, estimate = (np.where(each > 0, offset, -np.inf) for each in outcome[:2])
+        return outcome._replace(lower=lower, estimate=estimate)
 
 
 def effort(need: Array) -> Array:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base import Array
+from ..._base import Array, Deadline
 from .balls import ROUNDING, Ball
 from .boxes import Boxes, changes, shares
 from .outcome import BoxTest, Outcome, effort
@@ -50,7 +50,7 @@ class PeakTest(BoxTest):
     _rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
     _winners: Array = field(default_factory=lambda: np.ones(1, complex))
 
-    def __call__(self, boxes: Boxes, poles: Array, level: float, hints: Array) -> Outcome:
+    def __call__(self, boxes: Boxes, poles: Array, level: float, hints: Array, deadline: Deadline) -> Outcome:
         s, C, above, below, value = guesses = self._guesses(boxes, self._points(poles, hints))
         expected = np.nan_to_num(((_turn(above) * above).real / np.abs(below)).min(axis=2), posinf=0)
         (need, sizes), clear = _need(guesses, level), level * (1 + SPOILT)

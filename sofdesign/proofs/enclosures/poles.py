@@ -16,7 +16,7 @@ from typing import cast
 
 import numpy as np
 
-from ..._base import Array
+from ..._base import Array, Deadline
 from ...analysis.region import Disc, Edge, HalfPlane, Spiral
 from .balls import ROUNDING, Ball, joined
 from .boxes import Boxes, changes, shares
@@ -44,7 +44,7 @@ class PoleTest(BoxTest):
     edge: Edge
     graded: bool = False
 
-    def __call__(self, boxes: Boxes, poles: Array, level: float, hints: Array) -> Outcome:
+    def __call__(self, boxes: Boxes, poles: Array, level: float, hints: Array, deadline: Deadline) -> Outcome:
         excess, outwards = _outside(self.edge, poles)
         ranks = np.argsort(np.argsort(np.where(poles.imag >= 0, -excess, np.inf), axis=1), axis=1)
         owners, places = np.nonzero((excess > level) & (poles.imag >= 0) & (ranks < WORST_POLES))
@@ -61,7 +61,7 @@ class PoleTest(BoxTest):
         if len(ring):
             found = np.c_[found, self._by_ring(a[:, 0], r[:, 0], ratios[:, pairs:].sum(1).high)]
             trials.append((2 * need[:, pairs:].mean(axis=1), sizes[:, pairs:].mean(axis=1)))
-        outcome = Outcome.silent(boxes, np.full(len(boxes), -np.inf), excess.max(axis=1), hints)
+        outcome = Outcome.silent(boxes, hints)._replace(estimate=excess.max(axis=1))
         np.fmax.at(outcome.lower, owners, np.fmax.reduce(found, axis=1))
         need, sizes = map(np.concatenate, zip(*trials, strict=True))
         outcome.take_easiest(np.tile(owners, len(trials)), need, shares(sizes))

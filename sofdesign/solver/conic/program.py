@@ -56,10 +56,6 @@ class Program:
         gradient: Array = self.trace - 2 * self.factor.dot(v).dot(self.factor)
         return gradient
 
-    def majoriser(self, mu: float, anchor: Array) -> Array:
-        """Return the cost vector of the penalised objective with its concave part linearised at `anchor`."""
-        return self.cost + mu * self.gap_gradient(anchor)
-
     def adjoint(self, z: list[Array]) -> Array:
         """Return the sum of G' z over the cones."""
         return adjoint(self.cones, z, len(self.cost))
