@@ -38,6 +38,10 @@ class Finding:
     source: str = "initial"  # the method that a design from the witness names
     evidence: str | None = None  # what a search that settled nothing has seen
 
+    @property
+    def settled(self) -> bool:
+        return self.reason is not None or self.witness is not None
+
 
 def examine(families: Sequence[Family], deadline: Deadline, *, thorough: bool) -> Finding:
     """Try the proofs from the cheapest on. The thorough pass follows a quick one, and does not repeat it."""
@@ -47,9 +51,7 @@ def examine(families: Sequence[Family], deadline: Deadline, *, thorough: bool) -
             reason = _fixed_mode_reason(family.plant, family.regions, modes, _owner(family.plant, plants))
             if reason is not None and (modes.of_plant or family.controller.affine):
                 return Finding(reason, of_plant=modes.of_plant)
-    known = [family for family in families if known_exactly(family.plant._rounded) and family.controller.affine]
-    small = [family for family in known if family.degree <= (MOST_EXACT_STATES if thorough else QUICK_STATES)]
-    if not small:
+    if not (small := _exact(families, MOST_EXACT_STATES if thorough else QUICK_STATES)):
         return Finding()
     limit, wanted, box = small[0].controller.limit, aim(families), within(small[0].controller)
     if len(limit) == 1 and (found := intervals(small, deadline)) is not None:
@@ -65,15 +67,25 @@ def examine(families: Sequence[Family], deadline: Deadline, *, thorough: bool) -
             if terms and (powers := sign_obstacle(family, terms, boundary)) is not None:
                 why = _sign_reason(powers, boundary, _owner(family.plant, plants))
                 return Finding(f"No gain{box} {wanted}: {why}. {advice(family)}")
-    if thorough and len(limit) <= MOST_GAINS and np.isfinite(limit).all():
-        outcome = search_box(small, deadline)
-        if not isinstance(outcome, str):
-            return Finding(witness=outcome)
-        return Finding(
-            f"No gain{box} {wanted}: that box was split into pieces, and on each piece one Routh-Hurwitz "
-            f"condition fails throughout, in exact arithmetic. {advice(small[0])}"
-        )
     return Finding()
+
+
+def examine_box(families: Sequence[Family], deadline: Deadline) -> Finding:
+    """Try the slowest exact proof, which splits the box of a few bounded gains."""
+    small = _exact(families, MOST_EXACT_STATES)
+    if not (small and len(limit := small[0].controller.limit) <= MOST_GAINS and np.isfinite(limit).all()):
+        return Finding()
+    if not isinstance(outcome := search_box(small, deadline), str):
+        return Finding(witness=outcome)
+    return Finding(
+        f"No gain{within(small[0].controller)} {aim(families)}: that box was split into pieces, and on each piece one "
+        f"Routh-Hurwitz condition fails throughout, in exact arithmetic. {advice(small[0])}"
+    )
+
+
+def _exact(families: Sequence[Family], most_states: int) -> list[Family]:
+    known = [family for family in families if known_exactly(family.plant._rounded) and family.controller.affine]
+    return [family for family in known if family.degree <= most_states]
 
 
 def unconnected_mode(plants: Sequence[Plant], regions: Sequence[Sequence[Region]]) -> str | None:

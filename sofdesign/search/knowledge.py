@@ -15,7 +15,7 @@ from ..goals.request import Request
 from ..plant.structures.controller import Caveat
 from ..proofs.family import Family
 from ..proofs.fixed_modes import nearly_fixed
-from ..proofs.impossibility import Finding, advice, aim, examine, pole_text, within
+from ..proofs.impossibility import Finding, advice, aim, examine, examine_box, pole_text, within
 from .branching import Branching
 from .criteria import MOST_UNBOUNDED
 from .task import Task
@@ -58,9 +58,12 @@ class Knowledge:
         poles = self.task.stages[0]
         if poles.quick_value(self.task.controller.centre) <= poles.passing:
             return Finding()
-        finding = examine([each for each in self.families if not each.plant._stand_in], deadline, thorough=thorough)
-        if thorough and finding.reason is None and finding.witness is None:
+        families = [each for each in self.families if not each.plant._stand_in]
+        finding = examine(families, deadline, thorough=thorough)
+        if thorough and not finding.settled:
             finding = self._search_plane(deadline)
+        if thorough and not finding.settled:  # exact arithmetic can decide where poles stay on the edge
+            finding = replace(examine_box(families, deadline), evidence=finding.evidence)
         if finding.reason and not finding.of_plant and self.task.controller.drawn_only:
             finding = replace(finding, reason=f"{AS_SAMPLED} {finding.reason}")
         if finding.reason is None or finding.of_plant or (caveat := self.task.controller.caveat(self.allows)) is None:

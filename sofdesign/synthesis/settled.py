@@ -38,7 +38,10 @@ class _Local(Ladder):
 def design_globally(request: Request, settings: Settings, deadline: Deadline) -> Design:
     request.require_certain("global_search")
     require_plants(request)
-    local = _Local(request, settings, deadline.share(LOCAL_SHARE))
+    local = _Local(
+        request, replace(settings, lower_bound=settings.lower_bound is not False), deadline.share(LOCAL_SHARE)
+    )
+    local.options = settings.recorded(request.plants[0])
     controller = local.task.controller
     if controller.size:  # any refusal comes before the starts
         Branching(request, controller, controller.origin, settings.gap)
@@ -46,7 +49,7 @@ def design_globally(request: Request, settings: Settings, deadline: Deadline) ->
     if not controller.size:  # a finite norm leaves just one gain
         return replace(design, lower_bound=design.value if request.objectives else None)
     if design.status == Status.INFEASIBLE or local.interrupted or (design.success and not request.objectives):
-        return replace(design, elapsed=deadline.elapsed)
+        return replace(design, elapsed=deadline.elapsed, options=local.options)
     return replace(_Settling(local, design, deadline).outcome(), elapsed=deadline.elapsed, options=local.options)
 
 
@@ -177,7 +180,9 @@ class _Settling:
     def _assumption(self) -> tuple[str, str] | None:
         """Name what the boxes assume of the structure, and the remedy, unless they cover all of it."""
         on_poles = any(goal._subject == "poles" for goal in self.request.objectives)
-        caveat = self.controller.caveat(lambda poles: not on_poles and self.local.knowledge.allows(poles))
+        plant = self.request.plants[0]  # with one input or output, a PID's simpler forms are all that lose a state
+        settled = self.covered and not self.controller.drawn_only and 1 in (plant.nu, plant.ny)
+        caveat = self.controller.caveat(lambda poles: settled or (not on_poles and self.local.knowledge.allows(poles)))
         return None if caveat is None or (caveat.settled_by_simpler and self.covered) else caveat[:2]
 
     def _ending(self) -> str:
