@@ -38,9 +38,8 @@ class _Local(Ladder):
 def design_globally(request: Request, settings: Settings, deadline: Deadline) -> Design:
     request.require_certain("global_search")
     require_plants(request)
-    local = _Local(
-        request, replace(settings, lower_bound=settings.lower_bound is not False), deadline.share(LOCAL_SHARE)
-    )
+    bounding = replace(settings, lower_bound=settings.lower_bound is not False)
+    local = _Local(request, bounding, deadline.share(LOCAL_SHARE))
     local.options = settings.recorded(request.plants[0])
     controller = local.task.controller
     if controller.size:  # any refusal comes before the starts
@@ -88,14 +87,14 @@ class _Settling:
         return replace(found, _discarded=last.discarded)
 
     def _simpler(self, structure: Structure) -> Run | None:
-        settings = replace(self.local.settings, structure=structure, initial=None)
+        settings = replace(self.local.settings, structure=structure, initial=None, method="auto", formulation="auto")
         try:
             structure._plain(self.request.plants[0], settings.gain_bound)
         except ValueError:  # it has no free gain
             self.covered = False
             return None
         try:
-            run = Run(self.request, replace(settings, method="auto"), self.deadline)
+            run = Run(self.request, settings, self.deadline)
         except ValueError:  # none of its gains makes the goals finite
             return None
         self.covered &= bool(run.task.controller.size)
