@@ -2,12 +2,10 @@ import os
 
 import matplotlib
 import pytest
-from hypothesis import Phase, settings  # TMP
+from hypothesis import settings
 
 matplotlib.use("Agg")
-settings.register_profile(
-    "seeded", derandomize=True, deadline=None, database=None, max_examples=20, phases=[Phase.generate]
-)  # TMP
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=20)
 settings.load_profile("seeded")
 
 

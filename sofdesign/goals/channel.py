@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -215,7 +215,7 @@ class ChannelGoal(Goal):
             at_rest = bool(channel.plant.dt) * np.eye(rows)[:, order - fixed :]
             if (restricted := K.restricted(left, right, at_rest)) is None:
                 break
-            K = restricted
+            K = replace(restricted, narrowed=K.narrowed or order > 1)
         raise ValueError(
             f"{self} is infinite for every controller of this structure: {self._at_rest} Use a PID or a higher "
             f"order if the error must vanish at rest; otherwise {self._off_rest}"

@@ -1,6 +1,7 @@
 """The H2 norm."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -93,6 +94,7 @@ def without_direct_path(K: Controller, loop: Loop) -> Controller | None:
             part = np.linalg.pinv(left) @ target
             reachable = np.allclose(left @ part, target, rtol=0, atol=LINEAR_TOLERANCE * np.abs(target).max())
             linear = np.eye(len(part)), right + loop.D @ part, part
+            K = replace(K, narrowed=K.narrowed or np.linalg.matrix_rank(left) < left.shape[1])
         return K.restricted(*linear) if reachable else None
     return K.restricted(left, right, target)
 

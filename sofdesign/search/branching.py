@@ -113,6 +113,7 @@ class Branching:
             f"gain but those in {len(left):,} box{'es' * (len(left) > 1)}, the smallest near {place}; that is no proof."
         )
 
+    @np.errstate(all="ignore")  # a test that meets inf or NaN keeps its box
     def run(self, offer: Callable[[Array], float], deadline: Deadline, most: float = math.inf) -> None:
         """Test up to about `most` boxes. `offer` takes promising parameters, and returns the best objective yet."""
 

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 from .._base import Array, Deadline, percent
 from ..goals.request import Request
-from ..plant.structures.controller import Structure
+from ..plant.structures.controller import Controller, Structure
 from ..proofs.impossibility import advice, within
 from ..results.design import Design
 from ..results.outcome import Status
@@ -42,10 +43,10 @@ def design_globally(request: Request, settings: Settings, deadline: Deadline) ->
     local = _Local(request, bounding, deadline.share(LOCAL_SHARE))
     local.options = settings.recorded(request.plants[0])
     controller = local.task.controller
-    if controller.size:  # any refusal comes before the starts
+    if choice := controller.size or controller.narrowed:  # any refusal comes before the starts
         Branching(request, controller, controller.origin, settings.gap)
     design = local.design()
-    if not controller.size:  # a finite norm leaves just one gain
+    if not choice:  # a finite norm leaves just one gain
         return replace(design, lower_bound=design.value if request.objectives else None)
     if design.status == Status.INFEASIBLE or local.interrupted or (design.success and not request.objectives):
         return replace(design, elapsed=deadline.elapsed, options=local.options)
@@ -60,7 +61,7 @@ class _Settling:
         self.request, self.gap, self.controller = local.request, local.settings.gap, local.task.controller
         self.convex = -math.inf if design.lower_bound is None else design.lower_bound
         self.searched: list[Branching] = []
-        self.covered = True  # every simpler form has boxes, or cannot meet the request
+        self.covered = True  # every simpler form has boxes
         self.interrupted, self.misses, self.waiting = False, 0, 0
 
     @property
@@ -69,8 +70,8 @@ class _Settling:
 
     def outcome(self) -> Design:
         simpler = [] if self.controller.has_free_states else map(self._simpler, self.controller.simpler())
-        runs = [*filter(None, simpler), self.local]
-        self.searched = [Branching(self.request, run.task.controller, self._anchor(run), self.gap) for run in runs]
+        controllers, runs = zip(*filter(None, simpler), (self.controller, self.local), strict=True)
+        self.searched = [Branching(self.request, each, self._anchor(each), self.gap) for each in controllers]
         last = self.searched[-1]
         last.best = self.value
         if self.convex >= last.cutoff:
@@ -86,33 +87,29 @@ class _Settling:
         found = self._bracketed(lower) if self.best.success else self._unmet(lower)
         return replace(found, _discarded=last.discarded)
 
-    def _simpler(self, structure: Structure) -> Run | None:
+    def _simpler(self, structure: Structure) -> tuple[Controller, Run | None] | None:
+        """Return a simpler form's gains, and a run on them unless a goal seems infinite there; the boxes will tell."""
         settings = replace(self.local.settings, structure=structure, initial=None, method="auto", formulation="auto")
-        try:
-            structure._plain(self.request.plants[0], settings.gain_bound)
-        except ValueError:  # it has no free gain
-            self.covered = False
-            return None
-        try:
-            run = Run(self.request, settings, self.deadline)
-        except ValueError:  # none of its gains makes the goals finite
-            return None
-        self.covered &= bool(run.task.controller.size)
-        return run if run.task.controller.size else None
+        with suppress(ValueError):
+            if (run := Run(self.request, settings, self.deadline)).task.controller.size:
+                return run.task.controller, run
+        with suppress(ValueError):  # it has no free gain
+            return settings.task(replace(self.request, objectives=(), bounds=())).controller, None
+        self.covered = False
+        return None
 
-    def _anchor(self, run: Run) -> Array:
-        controller = run.task.controller
+    def _anchor(self, controller: Controller) -> Array:
         theta = controller.theta_for(self.best.parameters or self.best.pid or self.best._nearest)
         if theta is not None:
             return controller.parameters(theta)
         K = self.best._attempt
         return controller.coordinates(K if K is not None and K.shape == controller.offset.shape else controller.centre)
 
-    def _search(self, run: Run, branching: Branching, deadline: Deadline) -> None:
-        if run.knowledge.obstacle is not None:
+    def _search(self, run: Run | None, branching: Branching, deadline: Deadline) -> None:
+        if run and run.knowledge.obstacle is not None:
             branching.rule_out()
         branching.best = self.value
-        branching.run(lambda p: self._offer(run, branching, p), deadline)
+        branching.run(lambda p: self._offer(run, branching, p) if run else self.value, deadline)
 
     def _offer(self, run: Run, branching: Branching, parameters: Array) -> float:
         """Start from a better gain. After each that fails its check, twice as many are passed over."""

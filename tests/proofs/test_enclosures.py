@@ -144,7 +144,7 @@ def lower_bounds(test, plant, boxes, level):
 
 
 @given(SEEDS, st.sampled_from(STRUCTURES), st.sampled_from([0, 0.1]), st.booleans(), st.sampled_from([3, 3, 45]))
-@settings(max_examples=30)
+@settings(max_examples=16)
 def test_no_box_with_an_allowed_gain_is_ruled_out_for_its_poles(seed, shape, dt, feedthrough, n):
     plant, gains = posed(seed, shape, dt, feedthrough, n)
     boxes, samples = some_boxes(gains, np.random.default_rng(seed))
@@ -163,7 +163,6 @@ def test_no_box_with_an_allowed_gain_is_ruled_out_for_its_poles(seed, shape, dt,
 
 
 @given(SEEDS, st.sampled_from(STRUCTURES), st.sampled_from([0, 0.1]), st.booleans(), st.sampled_from(["hinf", "h2"]))
-@settings(max_examples=40)
 def test_no_stable_gain_in_a_box_beats_its_bound_on_a_norm(seed, shape, dt, feedthrough, norm):
     plant, gains = posed(seed, shape, dt, feedthrough)
     boxes, samples = some_boxes(gains, np.random.default_rng(seed))

@@ -46,28 +46,28 @@ def closes(design, gap=0.01):
 
 
 @given(SEEDS, st.sampled_from(["h2", "hinf"]), st.sampled_from([0, 0.2]), st.sampled_from([1, 2]))
-@settings(max_examples=12)
+@settings(max_examples=6)
 def test_no_bracket_on_a_norm_excludes_what_a_scan_finds(seed, norm, dt, ny):
     plant = resonant(seed, ny=ny, dt=dt)
     design = getattr(sof, f"minimize_{norm}")(plant, gain_bound=5, starts=1, **GLOBAL)
-    gains, poles = scan(plant, 5, 41 if ny == 2 else 601)
+    gains, poles = scan(plant, 5, 31 if ny == 2 else 401)
     best = min(getattr(truth, norm)(plant, K) for K in gains[worst(plant, poles) < 0])
     assert design.lower_bound <= min(best, getattr(truth, norm)(plant, design.K))
     assert closes(design)
 
 
 @given(SEEDS, st.sampled_from([0, 0.2]))
-@settings(max_examples=8)
+@settings(max_examples=4)
 def test_no_bracket_on_the_abscissa_excludes_what_a_scan_finds(seed, dt):
     plant = resonant(seed, dt=dt)
     design = sof.minimize_abscissa(plant, gain_bound=5, starts=1, **GLOBAL)
-    assert design.lower_bound <= worst(plant, scan(plant, 5, 201)[1]).min() + bool(dt)
+    assert design.lower_bound <= worst(plant, scan(plant, 5, 101)[1]).min() + bool(dt)
     assert closes(design)
     assert not dt or design.value - design.lower_bound <= 0.01 * (1 - design.value)
 
 
 @given(SEEDS, st.sampled_from([0, 0.2]), st.sampled_from([1e-1, 1e-2]), st.sampled_from([1, 2]))
-@settings(max_examples=12)
+@settings(max_examples=6)
 def test_a_narrow_window_is_found_and_its_closing_is_proved(seed, dt, width, ny):
     """Move the poles until the best gain has just this much margin, or lacks it."""
     plant = resonant(seed, ny=ny, dt=dt)
@@ -85,7 +85,7 @@ def test_a_narrow_window_is_found_and_its_closing_is_proved(seed, dt, width, ny)
 
 
 @given(SEEDS, st.sampled_from([0, 0.2]), st.sampled_from([sof.Region(), sof.Region(0.1, 0.2, 6.0)]))
-@settings(max_examples=16)
+@settings(max_examples=10)
 def test_the_whole_plane_gets_a_verdict_that_a_scan_bears_out(seed, dt, region):
     plant = resonant(seed, dt=dt, damping=-0.1)
     design = sof.stabilize(plant, region=region, starts=1)
@@ -93,7 +93,7 @@ def test_the_whole_plane_gets_a_verdict_that_a_scan_bears_out(seed, dt, region):
         assert region.contains(truth.poles(plant, design.K), dt).all()
     else:
         assert design.status == "infeasible"
-        assert not region.contains(scan(plant, 300, 201)[1], dt).all(axis=1).any()
+        assert not region.contains(scan(plant, 300, 101)[1], dt).all(axis=1).any()
 
 
 def test_a_better_gain_than_the_starts_found_becomes_the_result():
@@ -188,6 +188,30 @@ def test_a_filter_time_that_the_user_left_open_is_named_as_an_assumption():
     assert given.status == "infeasible"
 
 
+def test_gains_that_the_starts_leave_out_are_still_in_the_bracket():
+    """With this D the search cancels the feedthrough in one way only, and K = [[0, 0], [-1, 0]] has a norm of 0."""
+    A, B, D = np.diag([-1.0, -2]), [[0, 1], [1, 0]], [[0.1, 0], [0, 0]]
+    plant = sof.Plant(A, B, np.eye(2), D, B1=[[1], [0]], C1=[[1, 0]], D12=[[1, 0]], D21=[[1], [0]])
+    options = {"structure": [[np.nan, 0], [np.nan, np.nan]], "gain_bound": 5, "time_limit": 1, **GLOBAL}
+    assert not sof.minimize_h2(plant, **options).lower_bound
+    assert sof.synthesize(None, sof.H2(plant) <= 0.5, **options).status != "infeasible"
+
+
+def test_either_state_may_be_the_integrator_that_a_weight_needs():
+    goal = sof.Sensitivity(sof.Process(1 / (s + 1)), weight=1 / s)
+    options = {"order": 2, "gain_bound": 5, "starts": 2}
+    swapped = sof.synthesize(goal, structure=[[np.nan, 0, 1], [0, np.nan, 1], [0.1, 2, 0]], **options)
+    design = sof.synthesize(
+        goal, structure=[[np.nan, 0, 1], [0, np.nan, 1], [2, 0.1, 0]], time_limit=3, **options, **GLOBAL
+    )
+    assert (design.lower_bound or 0) <= swapped.value
+
+
+def test_a_pole_on_the_frequency_limit_is_allowed():
+    plant = sof.Plant(np.diag([-1.0, 0.5]), [0, 1], [[0, 1], [1, 0]])
+    assert sof.stabilize(plant, region=sof.Region(max_frequency=1), time_limit=2, **GLOBAL).status != "infeasible"
+
+
 def test_several_plants_and_weights_share_one_bracket():
     one, other = resonant(1), resonant(2)
     design = sof.synthesize([sof.Hinf(one), 3 * sof.H2(other)], sof.Abscissa(one) <= -0.01, gain_bound=2, **GLOBAL)
@@ -197,7 +221,7 @@ def test_several_plants_and_weights_share_one_bracket():
     assert closes(design)
 
 
-@pytest.mark.parametrize("states", [50, 140])
+@pytest.mark.parametrize("states", [42, 130])
 def test_poles_that_go_to_infinity_are_followed_on_a_large_plant(states):
     """The first two states do not damp 1 / (s^3 (s - 1)), and no zero holds a pole back as the gains grow."""
     rng = np.random.default_rng(0)

@@ -84,6 +84,7 @@ class Controller:
     lower_orders: tuple[Structure, ...] = ()
     unconstrained: bool = False  # every K is allowed
     shift: Array | None = None  # if set, the search closes a loop without this D, and `gain` puts it back
+    narrowed: bool = False  # a linear condition was one choice among several, so it has left good gains out
 
     has_free_states: ClassVar[bool] = True  # the controller's states may be cut off from its signals
     drawn_only: ClassVar[bool] = False  # only its own ranges suggest starts

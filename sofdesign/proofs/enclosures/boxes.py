@@ -47,8 +47,8 @@ class Boxes:
     @classmethod
     def covering(cls, gains: Gains) -> Boxes:
         """Cover the gains' ranges. Up to two bounded gains, or one that is alone in its group, are never far."""
-        (low, high), units = gains.ends, np.abs(gains.controller.span[gains.free]).max(axis=1)
-        reach, pieces = np.maximum(units, 2 * np.abs(np.clip(0, low, high))), []
+        (low, high), units = gains.ends, np.abs(gains.controller.span[gains.free]).max(axis=1, initial=0)
+        reach, pieces = np.maximum(np.where(units, units, 1.0), 2 * np.abs(np.clip(0, low, high))), []
         for group in gains.groups:
             if np.isfinite(high - low)[group].all() and (len(group) == 1 or len(low) <= 2):
                 reach[group] = np.inf

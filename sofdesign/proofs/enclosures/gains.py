@@ -28,8 +28,8 @@ class Gains:
 
     @cached_property
     def free(self) -> Array:
-        """A gain that a linear condition fixes is left out. A tie between gains is ignored, which only adds gains."""
-        return np.asarray(self.controller.span.any(axis=1))
+        """A gain that a necessary condition fixes is left out. Other conditions are ignored, which only adds gains."""
+        return np.asarray(self.controller.span.any(axis=1) | self.controller.narrowed)
 
     @cached_property
     def ends(self) -> Array:

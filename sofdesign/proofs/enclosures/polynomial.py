@@ -12,7 +12,7 @@ import numpy as np
 from flint import fmpq, fmpq_poly
 
 from ..._base import EPSILON, Deadline
-from ...analysis.region import Disc, Edge, HalfPlane
+from ...analysis.region import Disc, Edge, HalfPlane, stability_edge
 from ...plant.rational import rational
 from ..exact import MOST_EXACT_STATES, Boundary
 from ..family import Family
@@ -41,9 +41,8 @@ class Polynomial:
         n, disc = self.loop.order, isinstance(edge, Disc)
         if self.plain is None or not (isinstance(edge, Disc) or (isinstance(edge, HalfPlane) and not edge.turn.imag)):
             return None
-        offset = (
-            edge.offset if edge.offset == disc else edge.offset + EDGE_ERROR * abs(edge.offset)
-        )  # stability is strict
+        strict = edge == stability_edge(self.loop.discrete)  # any other edge belongs to its region
+        offset = edge.offset + EDGE_ERROR * abs(edge.offset) * (not strict)
         if self._exact is None:
             return None if disc else _shift(n, self.plain.shape[0], offset) @ self.plain
         columns = [Boundary(rational(offset), disc).coefficients(each, n)[::-1] for each in self._exact]

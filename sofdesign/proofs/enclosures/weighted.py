@@ -52,6 +52,7 @@ class Weighted:
     def on_band(self, frequencies: Array) -> Array:
         """Return the nearest points of the band."""
         ends, dt = np.array(self.band) * [1 + CLEAR, 1 - CLEAR], self.loop.plant.dt
+        ends = ends if ends[0] < ends[1] else ends * np.nan  # no point is surely in so thin a band
         return np.asarray(1j * np.clip(frequencies, *(np.tan(np.minimum(ends * dt, math.pi) / 2) if dt else ends)))
 
     def mirrored(self, poles: Array) -> Array:
