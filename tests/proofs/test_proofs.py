@@ -21,6 +21,7 @@ from sofdesign.plant.structures.pattern import Pattern
 from sofdesign.proofs.bounds import h2_bound, hinf_bound
 from sofdesign.proofs.certificate import certify
 from sofdesign.proofs.exact import Boundary, hurwitz_minors
+from sofdesign.proofs.impossibility import examine_box
 from sofdesign.search.knowledge import Knowledge
 from sofdesign.search.task import compile_task
 
@@ -124,7 +125,7 @@ def test_verify_and_infeasible_on_the_command_line(capsys):
         (
             ([[0, 1, 0], [0, 0, 1], [-4, -1, -1]], [0, 0, -1], np.eye(3)[:2]),
             {"gain_bound": 1.4},
-            "1.4.* split into pieces",
+            "1.4.* branch and bound",
         ),
     ],
 )
@@ -132,6 +133,15 @@ def test_impossible_requests_are_proved_so(plant, options, words):
     design = sof.stabilize(plant, **options)
     assert (design.status, design.K, design.method) == ("infeasible", None, "proof")
     assert re.search(words, design.message), design.message
+
+
+@pytest.mark.parametrize("bound", [1.4, 1.7])
+def test_the_exact_box_finds_a_gain_just_where_there_is_one(bound):
+    """The polynomial is s^3 + s^2 + (1 + k2) s + 4 + k1, which is stable where k2 - k1 > 3."""
+    plant = sof.Plant([[0, 1, 0], [0, 0, 1], [-4, -1, -1]], [0, 0, -1], np.eye(3)[:2])
+    asked = request(None, sof.Poles(plant), None, 0.0)
+    found = examine_box(Knowledge(asked, compile_task(asked, Pattern(0, None), bound)).families, Deadline(60))
+    assert "split into pieces" in found.reason if bound < 1.5 else truth.is_stable(plant, found.witness[None])
 
 
 def test_mode_hidden_only_up_to_rounding_is_not_called_infeasible():
