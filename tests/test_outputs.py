@@ -58,7 +58,7 @@ def test_summaries_start_with_the_plant_and_stay_short():
 
 def test_a_failed_pid_shows_its_gains_also_once_saved(tmp_path):
     process = sof.Process(1 / (s - 1), delay=3)
-    design = sof.stabilize(process, structure="pi", starts=1)
+    design = sof.stabilize(process, structure="pid", starts=1)
     design.save(tmp_path / "d.json")
     assert design.pid is None and "best attempt's Kp" in names(design)
     assert str(sof.load_design(tmp_path / "d.json")) == str(design)
