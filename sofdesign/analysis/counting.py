@@ -63,13 +63,12 @@ def _edge(allowed: Callable[[Array], Array], centre: float, reach: float, poles:
             low, high = np.where(inside, middle, low), np.where(inside, high, middle)
         return np.asarray(centre + low * rays)
 
-    def clearance(points: Array) -> Array:
-        return np.asarray(scipy.spatial.KDTree(np.c_[poles.real, poles.imag]).query(np.c_[points.real, points.imag])[0])
-
+    nearest = scipy.spatial.KDTree(np.c_[poles.real, poles.imag])
     angles = np.linspace(0, math.pi, round(math.pi / STEP))
     points = along(angles)
     for _ in range(REFINEMENTS):
-        coarse = np.flatnonzero((np.abs(np.diff(points)) > STEP * clearance(points[1:])) & (np.diff(angles) > 1e-12))
+        clearance = nearest.query(np.c_[points.real, points.imag][1:])[0]
+        coarse = np.flatnonzero((np.abs(np.diff(points)) > STEP * clearance) & (np.diff(angles) > 1e-12))
         if not len(coarse):
             break
         between = (angles[coarse] + angles[coarse + 1]) / 2

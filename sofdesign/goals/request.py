@@ -40,6 +40,12 @@ class Request:
         return [*self.objectives, *(bound.goal for bound in self.bounds)]
 
     @property
+    def origin(self) -> float:
+        """The objective from which progress is measured; for a spectral radius, that of a marginal loop."""
+        radius = self.dt and {goal._subject for goal in self.objectives} == {"poles"}
+        return self.objectives[0].weight if radius else 0.0
+
+    @property
     def reads_gain(self) -> bool:
         """Whether the entries of K matter, and not only the controller that they make."""
         return bool(self.gain_penalty) or any(goal._subject == "gain" for goal in self.goals)

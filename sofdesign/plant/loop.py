@@ -116,6 +116,12 @@ class Loop(NamedTuple):
             B1, C1, D11 = B1 + B_in.dot(KD21), C1 + D12_in.dot(KC), D11 + D12_in.dot(KD21)
         return Loop(A + B_in.dot(KC), B_in, C, feed, B1, C1, D11, D12_in, D21, discrete)
 
+    def poles(self, gains: Array) -> Array:
+        """Return the poles under each of a stack of gains, passing over any at which the loop is ill posed."""
+        if self.D is not None:
+            gains = np.linalg.pinv(np.eye(gains.shape[-2]) - gains @ self.D) @ gains
+        return np.linalg.eigvals(np.nan_to_num(self.A + self.B @ gains @ self.C, posinf=0, neginf=0)) + 0j
+
     def transformed(self, T: Array, inverse: Array) -> "Loop":
         """Change to the state T x."""
         return self._replace(

@@ -109,6 +109,4 @@ def _view(controller: Controller, path: Array) -> Array:
 
 def _poles(plant: Plant, gains: Array) -> Array:
     loop = Loop.of(plant, gains.shape[-2] - plant.nu, channel=False)
-    if loop.D is not None:  # the pseudo-inverse passes over a grid point at which the loop is ill posed
-        gains = np.linalg.pinv(np.eye(gains.shape[-2]) - gains @ loop.D) @ gains
-    return np.array([np.linalg.eigvals(loop.A + loop.B @ row @ loop.C) + 0j for row in gains])
+    return np.array([loop.poles(row) for row in gains])

@@ -13,7 +13,7 @@ from functools import cached_property
 
 from flint import fmpq, fmpq_mat, fmpq_poly
 
-from .._base import Deadline
+from .._base import Array, Deadline
 from ..analysis.region import Region
 from ..plant.plant import Plant
 from ..plant.rational import matrix, rational
@@ -26,6 +26,18 @@ CUBES = ((fmpq(0), fmpq(1)), (fmpq(3, 11), fmpq(-7, 13)), (fmpq(-5, 17), fmpq(10
 MOST_TIED_POINTS = 200
 
 Monomial = tuple[int, ...]
+Support = tuple[set[int], set[int]]
+
+
+def support(direction: Array) -> Support:
+    """Return the rows and the columns of K that a parameter changes."""
+    rows, columns = direction.nonzero()
+    return set(rows), set(columns)
+
+
+def meet(one: Support, other: Support) -> bool:
+    """Say whether two parameters can be multiplied. Two changes to one row, or one column, have rank one together."""
+    return all(len(first | second) > 1 for first, second in zip(one, other, strict=True))
 
 
 @dataclass(frozen=True)
@@ -101,16 +113,12 @@ class Family:
 
     def monomials(self, most: int) -> list[Monomial] | None:
         """Return the products that can occur, shortest first; None if there are more than `most`."""
-        supports = [(set(d.nonzero()[0]), set(d.nonzero()[1])) for d in self.controller.directions[: most + 1]]
-
-        def independent(i: int, j: int) -> bool:  # two changes to one row, or one column, have rank one together
-            return all(len(supports[i][side] | supports[j][side]) > 1 for side in (0, 1))
-
+        supports = list(map(support, self.controller.directions[: most + 1]))
         found: list[Monomial] = [()]
         for monomial in found:
             if len(monomial) < min(*self.controller.offset.shape, self.degree + self.plant.nu):
                 later = range(monomial[-1] + 1 if monomial else 0, len(supports))
-                found += [(*monomial, j) for j in later if all(independent(i, j) for i in monomial)]
+                found += [(*monomial, j) for j in later if all(meet(supports[i], supports[j]) for i in monomial)]
             if len(found) > most:
                 return None
         return found

@@ -67,8 +67,7 @@ class Branching:
         )
         self.best = self._floor = math.inf
         self.examined, self._optimises = 0, bool(request.objectives) and gap is not None
-        radius = request.dt and {goal._subject for goal in request.objectives} == {"poles"}
-        self._origin = request.objectives[0].weight if radius else 0.0
+        self._origin = request.origin
         self._gone: list[tuple[Boxes, Array]] = []
         self._undecided, self._room = boxes[:0], MOST_DRAWN * (boxes.low.shape[1] == 2)
         self._batch = int(np.clip(BATCH_WORK / self.criteria.work, 1, LARGEST_BATCH))

@@ -49,11 +49,8 @@ class Centres:
         return np.asarray(np.max([edge.excess(poles) for edge in self.edges], axis=0))
 
     def _computed(self, centres: Array) -> Array:
-        gains, (A, B, C, D, *_) = self.loop.gains, self._model
-        K = gains.controller.offset + np.tensordot(gains.parameters(centres), gains.controller.directions, 1)
-        if D is not None:  # the pseudo-inverse passes over a gain at which the loop is ill posed
-            K = np.linalg.pinv(np.eye(K.shape[1]) - K @ D) @ K
-        return np.linalg.eigvals(np.nan_to_num(A + B @ K @ C, posinf=0, neginf=0)) + 0j
+        gains, K = self.loop.gains, self.loop.gains.controller
+        return self._model.poles(K.offset + np.tensordot(gains.parameters(centres), K.directions, 1))
 
     def _followed(self, points: Array, centres: Array) -> Array:
         """Return the poles outside the edges that these points lead to, and NaN for the others."""

@@ -68,7 +68,7 @@ class Search:
         self.extra.append(run_start(self.task, replace(self.strategy, initial=theta, source=source), 0, None, deadline))
 
     def _keep(self, theta: Array, source: str = "initial") -> None:
-        if self.meets(point := self.task.point(theta)):
+        if self.task.meets(point := self.task.point(theta)):
             self.baselines.append(Trail([replace(point, method=source)]))
 
     @property
@@ -77,9 +77,6 @@ class Search:
             self.trails + [trail for trail in self.extra if trail.points] + self.baselines,
             key=lambda trail: trail.best.rank,
         )
-
-    def meets(self, point: Point) -> bool:
-        return point.stage == len(self.task.stages) - 1 and point.value <= self.task.stages[-1].passing
 
     def run(self, report: Callable[[Trail], bool]) -> None:
         """`report` hears of each trail, and may return True to stop."""
@@ -109,7 +106,7 @@ class Search:
 
     def _leader(self) -> Trail | None:
         leader = self.ranked[0]
-        return replace(leader, points=[leader.best]) if self.task.optimises and self.meets(leader.best) else None
+        return replace(leader, points=[leader.best]) if self.task.optimises and self.task.meets(leader.best) else None
 
     def learn(self, bound: float) -> None:
         """Take note of a lower bound on the objective."""
@@ -121,7 +118,7 @@ class Search:
         """Say whether no gain can be much better than the best one."""
         leader, last = self.ranked[0], self.task.stages[-1]
         near = leader.best.value - self.bound <= NEAR_BOUND * abs(leader.best.value - last.origin)
-        return self.meets(leader.best) and (near or leader.best.value <= leader.enough)
+        return self.task.meets(leader.best) and (near or leader.best.value <= leader.enough)
 
     def doubtful(self, value: float) -> bool:
         """Say whether a design of this value rests on one start alone, with the lower bound far away."""
@@ -135,14 +132,14 @@ class Search:
         best, count = self.ranked[0].best, len(self.trails)
         if count == self.starts or not self.task.controller.size:
             return True
-        if not self.meets(best):
+        if not self.task.meets(best):
             return self.starts is None and count >= MOST_STARTS
         if not self.task.optimises:
             return self._margin_settled(best)
         return self.at_bound() or (self.starts is None and self._optimum_settled(best))
 
     def _value(self, trail: Trail) -> float:
-        return trail.best.value if self.meets(trail.best) else math.inf
+        return trail.best.value if self.task.meets(trail.best) else math.inf
 
     def _agrees(self, trail: Trail, best: Point) -> bool:
         last = self.task.stages[-1]
@@ -152,7 +149,7 @@ class Search:
     def _margin_settled(self, best: Point) -> bool:
         last = self.task.stages[-1]
         thin = last.passing < 0 and best.value > THIN * last.enough and self.task.states <= SLOW_STATES
-        first = next((i for i, trail in enumerate(self.trails) if self.meets(trail.best)), 0)
+        first = next((i for i, trail in enumerate(self.trails) if self.task.meets(trail.best)), 0)
         return (
             not thin
             or len(self.trails) - first > THIN_STARTS

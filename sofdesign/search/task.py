@@ -103,6 +103,9 @@ class Task:
     def has_channel(self) -> bool:
         return any(term.measure.channel() for stage in self.stages for term in stage.terms)
 
+    def meets(self, point: Point) -> bool:
+        return point.stage == len(self.stages) - 1 and point.value <= self.stages[-1].passing
+
     def point(self, theta: Array, *, careful: bool = True) -> Point:
         """Return a gain as it stands, in the last stage that it reaches."""
         K, point = self.controller.loop_gain(theta), None
@@ -261,8 +264,7 @@ class _Posed:
         if not (only_abscissa and len(self._plain) == len(self._poles) == len(terms)):
             limits += self._pole_limits(request.goals)
         floor = 0.0 if request.dt or "channel" in subjects else -FASTEST_POLE * self.fastest_rate
-        origin = terms[0].weight if request.dt and subjects == {"poles"} else 0.0
-        return Stage("objective", tuple(terms), tuple(limits), request.gain_penalty, math.inf, floor, origin)
+        return Stage("objective", tuple(terms), tuple(limits), request.gain_penalty, math.inf, floor, request.origin)
 
 
 def _movable(loop: Loop, wanted: list[Edge]) -> Loop:

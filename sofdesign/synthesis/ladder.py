@@ -29,7 +29,7 @@ class Ladder(Run):
 
     def _steer(self, search: Search) -> None:
         super()._steer(search)
-        unmet = not search.meets(search.ranked[0].best)
+        unmet = not search.task.meets(search.ranked[0].best)
         due = len(search.trails) >= STARTS_BEFORE_PROOFS if unmet else self.task.optimises
         if due and not self.climbed and self.finding.reason is None and not search.finished():
             self._climb(search, search.deadline)

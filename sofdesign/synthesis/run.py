@@ -83,9 +83,11 @@ class Run:
     def _steer(self, search: Search) -> None:
         if not self.on_models:
             self._consult_proofs(search)
-        if self.task.optimises and search.meets(search.ranked[0].best):
+        if self.task.optimises and search.task.meets(search.ranked[0].best):
             search.deadline.seconds = min(search.deadline.seconds, OPTIMISING_SHARE * self.deadline.seconds)
-        found = self.strategy.source != "initial" and not self.task.optimises and search.meets(search.ranked[0].best)
+        found = (
+            self.strategy.source != "initial" and not self.task.optimises and search.task.meets(search.ranked[0].best)
+        )
         if found or self.knowledge.obstacle is not None:
             search.starts = len(search.trails)
 
@@ -110,9 +112,9 @@ class Run:
     def _consult_proofs(self, search: Search) -> None:
         """Bound the objective once there is one. While no start places the poles, try the slower proofs."""
         best, count = search.ranked[0].best, len(search.trails)
-        if search.meets(best) and self.task.optimises and not self.knowledge.bounded:
+        if search.task.meets(best) and self.task.optimises and not self.knowledge.bounded:
             search.learn(self.knowledge.lower_bound(best.value, self.settings.lower_bound, self.deadline))
-        placed = best.stage > 0 or search.meets(best)
+        placed = best.stage > 0 or search.task.meets(best)
         slow = self.knowledge.few_gains and self.deadline.elapsed > SLOW_SHARE * self.deadline.seconds
         if not (placed or self.examined) and (slow or count >= min(STARTS_BEFORE_PROOFS, search.starts or math.inf)):
             self._examine(PROOF_SHARE)

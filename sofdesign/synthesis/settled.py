@@ -32,7 +32,7 @@ class _Local(Ladder):
 
     def _steer(self, search: Search) -> None:
         super()._steer(search)
-        if len(search.trails) >= 2 * STARTS_BEFORE_PROOFS and not search.meets(search.ranked[0].best):
+        if len(search.trails) >= 2 * STARTS_BEFORE_PROOFS and not search.task.meets(search.ranked[0].best):
             search.starts = len(search.trails)
 
 
@@ -113,14 +113,14 @@ class _Settling:
 
     def _offer(self, run: Run, branching: Branching, parameters: Array) -> float:
         """Start from a better gain. After each that fails its check, twice as many are passed over."""
-        search = Search(run.task, run.strategy, self.deadline.share(START_SHARE), None, 1)
         point = run.task.point(run.task.controller.theta_of(parameters))
         margin = WORTH_A_START * (self.value - branching.cutoff) if self.best.success else 0.0
-        if not (search.meets(point) and point.value < self.value - margin):
+        if not (run.task.meets(point) and point.value < self.value - margin):
             return self.value
         if self.waiting:
             self.waiting -= 1
             return self.value
+        search = Search(run.task, run.strategy, self.deadline.share(START_SHARE), None, 1)
         run.deadline, search.baselines = self.deadline, []
         search.start_from(point.theta, search.deadline, "branching")
         if search.extra[0].interrupted:

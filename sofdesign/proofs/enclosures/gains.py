@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._base import EPSILON, Array
 from ...plant.structures.controller import Controller
-from ..family import Monomial
+from ..family import Monomial, Support, meet, support
 from .balls import ROUNDING, Ball, joined
 
 
@@ -55,13 +55,13 @@ class Gains:
         )
 
     @cached_property
-    def _supports(self) -> list[tuple[set[int], set[int]]]:
-        return [(set(rows), set(columns)) for rows, columns in map(np.nonzero, self.controller.directions[self.free])]
+    def _supports(self) -> list[Support]:
+        return list(map(support, self.controller.directions[self.free]))
 
     @property
     def separable(self) -> bool:
         """Whether each gain acts within one row or one column of K."""
-        return self.controller.affine and all(1 in map(len, support) for support in self._supports)
+        return self.controller.affine and all(1 in map(len, each) for each in self._supports)
 
     @cached_property
     def factors(self) -> tuple[Ball, Ball]:
@@ -72,16 +72,14 @@ class Gains:
         left, right = (Ball.of(np.array(side, dtype=float), EPSILON) for side in zip(*pairs, strict=True))
         return left.swapaxes(0, 1), right
 
-    def _meet(self, i: int, j: int) -> bool:
-        """Two gains in one row, or in one column, are never multiplied."""
-        return all(len(one | other) > 1 for one, other in zip(self._supports[i], self._supports[j], strict=True))
-
     @cached_property
     def monomials(self) -> list[Monomial]:
         """The products of gains that can occur, shortest first."""
-        count = len(self._supports)
+        supports, count = self._supports, len(self._supports)
         subsets = (each for size in range(count + 1) for each in itertools.combinations(range(count), size))
-        return [each for each in subsets if all(itertools.starmap(self._meet, itertools.combinations(each, 2)))]
+        return [
+            each for each in subsets if all(meet(supports[i], supports[j]) for i, j in itertools.combinations(each, 2))
+        ]
 
     @cached_property
     def square(self) -> bool:
@@ -94,8 +92,9 @@ class Gains:
     def groups(self) -> list[list[int]]:
         """Sets of gains that can grow together along a ray, as the loop is affine in each set, or is `square`."""
         groups: list[list[int]] = []
-        for i in range(len(self._supports)):
-            home = next((each for each in groups if self.square or not any(self._meet(i, j) for j in each)), [])
+        for i, own in enumerate(self._supports):
+            apart = (each for each in groups if self.square or not any(meet(own, self._supports[j]) for j in each))
+            home = next(apart, [])
             groups += [] if home else [home]
             home.append(i)
         return groups
