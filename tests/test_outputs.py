@@ -64,6 +64,30 @@ def test_a_failed_pid_shows_its_gains_also_once_saved(tmp_path):
     assert str(sof.load_design(tmp_path / "d.json")) == str(design)
 
 
+def test_a_failed_tunable_shows_its_values_and_can_start_another(tmp_path):
+    process = sof.Uncertain(lambda k: sof.Process(k / (s + 1) ** 3), k=(1, 2))
+    lag = sof.Tunable(lambda K, T: K / (T * s + 1), K=(1, 2), T=(0.1, 1))
+    design = sof.synthesize(None, sof.Sensitivity(process) <= 1.01, structure=lag, starts=1)
+    design.save(tmp_path / "d.json")
+    assert design.parameters is None and names(design)[-2:] == ["best attempt's K", "best attempt's T"]
+    assert "<= 1.01, with" in design.message and "wider ranges" in design.message
+    assert design._summary()[0][1].endswith("the middle of Uncertain(k=(1, 2))")
+    assert str(sof.load_design(tmp_path / "d.json")) == str(design)
+    other = sof.Tunable(lambda a: a / (s + 1), a=(0.1, 1))
+    assert all(sof.stabilize(process, structure=each, initial=design).success for each in (lag, other))
+
+
+def test_advice_names_no_option_that_the_structure_refuses():
+    design = sof.minimize_abscissa(sof.Process(1 / (s + 1)), structure=sof.Tunable(lambda k: k, k=(0, None)))
+    assert "narrow the ranges" in design.message and "gain_bound" not in design.message
+
+
+def test_a_summary_says_nothing_empty():
+    design = sof.stabilize(sof.Process(s / (s + 1) / (s + 2)), structure="pi")  # the zero would hide an integrator
+    assert design.message.endswith("It has Ki = 0.") and "overshoot 0.0 %" in str(design)
+    assert "lower bound" not in names(sof.minimize_h2(sof.Plant(-1, 1, 1, B1=1, C1=1), gain_bound=5))
+
+
 def test_percentages_have_no_exponent():
     assert [percent(x) for x in (0.9999, 12.5, 0.0123, 1.2e-7, 0)] == ["100 %", "1,250 %", "1.2 %", "0.000012 %", "0 %"]
 

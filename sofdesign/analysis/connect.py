@@ -16,7 +16,7 @@ StateSpace = Any
 
 def loop_labels(plant: Plant) -> tuple[list[str], list[str]]:
     """Return the user's names for the inputs and outputs of `closed_loop_system`."""
-    inputs, outputs = "wz" if plant.nw and plant.nz else "uy"
+    inputs, outputs = "wz" if plant._has_channel else "uy"
     return plant.labels(inputs), plant.labels(outputs)
 
 
@@ -73,7 +73,7 @@ def closed_loop_system(plant: Plant, K: Array) -> StateSpace:
         4 * size**2, f"a dense closed loop of {plant.nx} states", "use design.controller with the sparse plant"
     )
     inputs, outputs = loop_labels(plant)
-    if not (plant.nw and plant.nz):
+    if not plant._has_channel:
         plant = plant._replace(B1=plant.B, C1=plant.C, D11=plant.D, D12=plant.D, D21=plant.D)
     closed = Loop.of(plant, len(K) - plant.nu).closed(K)
     return control.ss(

@@ -166,7 +166,7 @@ class ChannelGoal(Goal):
             self._require_fit(self._channel(each))
 
     def _prepared(self, plant: Plant) -> Plant:
-        if not (plant.nw and plant.nz):
+        if not plant._has_channel:
             raise ValueError(
                 f"{type(self).__name__} needs a performance channel, and the plant has none; give Plant B1 and C1, or "
                 "pass nmeas and ncon with a python-control system, or use LQ weights Q and R"

@@ -24,12 +24,14 @@ def called(plant: Plant) -> str:
     return plant.name or type(plant).__name__.lower()
 
 
+def distinct(plants: Sequence[Plant]) -> list[Plant]:
+    """Let the first scenario of each uncertain plant stand for the others."""
+    keys = [plant._scenario.box if plant._scenario else place for place, plant in enumerate(plants)]
+    return [plants[keys.index(key)] for key in dict.fromkeys(keys)]
+
+
 def names(plants: Sequence[Plant]) -> list[str]:
-    """Name each plant, and each uncertain one once."""
-    firsts = {
-        plant._scenario.box if plant._scenario else place: plant for place, plant in reversed([*enumerate(plants)])
-    }
-    return ["uncertain " * bool(plant._scenario) + called(plant) for plant in plants if plant in firsts.values()]
+    return ["uncertain " * bool(plant._scenario) + called(plant) for plant in distinct(plants)]
 
 
 def checked_number(name: str, value: object, *, positive: bool = True) -> float:
@@ -146,9 +148,13 @@ class Bound:
 
     goal: Goal
     limit: float
+    _inset: float = 0.0  # how far a search holds it inside the user's limit
+
+    def _tightened(self, share: float) -> Bound:
+        return Bound(self.goal, self.limit - share * abs(self.limit), share * abs(self.limit))
 
     def __repr__(self) -> str:
-        return f"{self.goal} {self.goal._relation} {self.goal._stated(self.limit):g}"
+        return f"{self.goal} {self.goal._relation} {self.goal._stated(self.limit + self._inset):g}"
 
     def __bool__(self) -> bool:
         raise TypeError("a bound has no truth value; write each bound on its own, in subject_to")

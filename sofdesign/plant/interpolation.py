@@ -68,7 +68,7 @@ class Interpolant:
         if isinstance(plant, Process):
             small = System(whole.A, B, C, _system(plant).D)
             return Process._of(small, None, plant.delay, plant.dt, plant.name, plant._names, plant.two_dof)
-        nw, nz = (plant.nw, plant.nz) if plant.nw and plant.nz else (0, 0)
+        nw, nz = (plant.nw, plant.nz) if plant._has_channel else (0, 0)
         channel = {"B1": B[:, :nw], "C1": C[:nz]} if nw else dict.fromkeys(("B1", "C1", "D11", "D12", "D21"))
         return plant._replace(A=whole.A, B=B[:, nw:], C=C[nz:], labels=plant._labels if nw else None, **channel)
 
@@ -82,7 +82,7 @@ def require_few_signals(plant: Plant) -> None:
 
 
 def _system_shape(plant: Plant) -> tuple[int, int]:
-    whole = not isinstance(plant, Process) and plant.nw and plant.nz
+    whole = not isinstance(plant, Process) and plant._has_channel
     return (plant.nz + plant.ny, plant.nw + plant.nu) if whole else (plant._tracked, plant.nu)
 
 

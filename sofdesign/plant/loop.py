@@ -49,7 +49,7 @@ class Loop(NamedTuple):
         nx, nu, ny = plant.nx, plant.nu, plant.ny
         B1, C1, D11, D12, D21 = (
             (dense(M) for M in (plant.B1, plant.C1, plant.D11, plant.D12, plant.D21))
-            if channel and plant.nw and plant.nz
+            if channel and plant._has_channel
             else map(np.zeros, ((nx, 0), (0, nx), (0, 0), (0, nu), (ny, 0)))
         )
         A, B, C, D = (dense(M) for M in (plant.A, plant.B, plant.C, plant.D))

@@ -131,6 +131,10 @@ class Plant:
         return plant
 
     @property
+    def _has_channel(self) -> bool:
+        return bool(self.nw and self.nz)
+
+    @property
     def _tracked(self) -> int:
         """The number of outputs that are fed back."""
         return self.ny

@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 
 from .._base import Array
-from .plant import Plant, as_plant, require_alike
+from .plant import Plant, as_plant, require_sampled_alike
 from .ranges import Parametrised, Values
 
 # A positive range wider than this ratio is searched on a logarithmic scale.
@@ -108,9 +108,9 @@ class Uncertain(Parametrised):
             if plant._scenario is not None:
                 raise ValueError("it is uncertain itself; put all the parameters into one Uncertain")
             if like is not None:
-                require_alike([like, plant])
-                if (type(plant), plant.nw, plant.nz) != (type(like), like.nw, like.nz):
+                if len({(type(each), each.nu, each.ny, each.nw, each.nz) for each in (plant, like)}) > 1:
                     raise ValueError(f"it is {plant!r}, but {like!r} in the middle of the box; keep the same signals")
+                require_sampled_alike("it", plant.dt, like.dt)
             plant._scenario = Scenario(self, values, plant)
             return plant
 

@@ -93,7 +93,7 @@ class Design(Summarised):
     options: dict[str, Any]
     _request: Request
     parameters: dict[str, float] | None = None
-    _nearest: PID | None = None  # the gains of `best_attempt`
+    _nearest: PID | Values | None = None  # the gains or the parameters of `best_attempt`
     _discarded: dict[str, Array] = field(default_factory=dict)  # outlines of boxes of two gains, by reason; not saved
 
     @property
@@ -103,6 +103,16 @@ class Design(Summarised):
     @property
     def _attempt(self) -> Array | None:
         return self.best_attempt if self.K is None else self.K
+
+    @property
+    def _named(self) -> PID | Values | None:
+        """`_attempt` in the terms of its structure, if that has terms of its own."""
+        return self.parameters or self.pid or self._nearest
+
+    @property
+    def _score(self) -> float:
+        """`value`, or a NaN that no comparison prefers."""
+        return math.nan if self.value is None else self.value
 
     @property
     def success(self) -> bool:
@@ -167,7 +177,7 @@ class Design(Summarised):
         For a process, draw y and u; its first inputs are the setpoints, and the others the loads.
         """
         plant, K = self.plants[0], self._gain()
-        if input not in range(count := plant.nw if plant.nw and plant.nz else plant.nu):
+        if input not in range(count := plant.nw if plant._has_channel else plant.nu):
             raise ValueError(f"input must be from 0 to {count - 1}, not {input!r}")
         if duration is not None and not 0 < duration < math.inf:
             raise ValueError(f"duration must be a positive time, not {duration}")
@@ -221,7 +231,7 @@ class Design(Summarised):
         rows = [*plant_rows(self.plants), ("status", str(self.status)), ("message", self.message)]
         if self.value is not None and self.value != self.abscissa:
             rows.append(("objective", f"{self.value:.6g}"))
-        if self.value is not None and self.lower_bound is not None:
+        if self.value is not None and self.lower_bound:
             gap = (self.value - self.lower_bound) / (abs(self.value) or 1.0)
             rows.append(("lower bound", f"{self.lower_bound:.6g}, so at most {percent(gap)} is left to gain"))
         if self.abscissa is not None:
@@ -234,21 +244,31 @@ class Design(Summarised):
             )
             rows += [("", AT_SCENARIOS)] * bool(self._loop and self.worst_case)
         rows += [("method", self.method), ("time", f"{self.elapsed:.2f} s")]
-        if self.parameters is not None:
-            return [*rows, *_parameter_rows(self.parameters, self.options["structure"])]
+        if self._named is not None:
+            named = _named_rows(self._named, self.options["structure"])
+            return rows + [("best attempt's " * (not self.success) + name, text) for name, text in named]
         gains = {"K": self.K, "best attempt": self.best_attempt}
-        if pid := self.pid or self._nearest:
-            terms = [name for name in ("Kp", "Ki", "Kd") if np.any(getattr(pid, name))] or ["Kp"]
-            names = terms + ["Tf"] * ("Kd" in terms)
-            gains = {"best attempt's " * (not self.pid) + name: np.asarray(getattr(pid, name)) for name in names}
         return rows + [(name, gain_text(gain)) for name, gain in gains.items() if gain is not None]
 
 
-def _parameter_rows(parameters: Values, structure: Tunable) -> list[tuple[str, str]]:
-    sides = {name: structure._limit_reached(name, value) for name, value in parameters.items()}
-    return [
-        (name, repr(value) + f", at its {sides[name]} limit" * bool(sides[name])) for name, value in parameters.items()
-    ]
+def _named_rows(named: PID | Values, structure: Tunable) -> list[tuple[str, str]]:
+    if isinstance(named, PID):
+        terms = [name for name in ("Kp", "Ki", "Kd") if np.any(getattr(named, name))] or ["Kp"]
+        return [(name, gain_text(np.asarray(getattr(named, name)))) for name in terms + ["Tf"] * ("Kd" in terms)]
+    sides = {name: structure._limit_reached(name, value) for name, value in named.items()}
+    return [(name, repr(value) + f", at its {sides[name]} limit" * bool(sides[name])) for name, value in named.items()]
+
+
+def gain_fields(K: Array | None, named: PID | Values | None, *, solved: bool) -> dict[str, Any]:
+    """Return a design's status and the fields that hold its gain, or else its best attempt."""
+    return {
+        "status": Status.SOLVED if solved else Status.NOT_FOUND,
+        "K": K if solved else None,
+        "best_attempt": None if solved else K,
+        "pid": named if solved and isinstance(named, PID) else None,
+        "parameters": named if solved and isinstance(named, dict) else None,
+        "_nearest": None if solved else named,
+    }
 
 
 def load_design(path: str | os.PathLike[str]) -> Design:

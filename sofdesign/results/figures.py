@@ -99,7 +99,7 @@ def figure_goals(plants: Sequence[Plant]) -> list[Goal]:
             goals += [Sensitivity(plant), *(DiskMargin([plant], signal) for signal in ("dr" if plant.nu > 1 else "r"))]
             goals += [GainMargin([plant]), PhaseMargin([plant])] if plant.nu == plant._tracked == 1 else []
             goals += [] if plant._data else [Overshoot([plant])]
-        elif plant.nw and plant.nz:
+        elif plant._has_channel:
             goals += [H2(plant), Hinf(plant)]
     return goals
 
@@ -138,7 +138,7 @@ def _figures(process: Plant, K: Array) -> LoopFigures:
         disk,
         stated(Sensitivity(process)),
         crossover,
-        float(-e.min() * (e.min() < -NOISE)),
+        float(-e.min()) if e.min() < -NOISE else 0.0,
         _settling(t, e, loop.dt),
     )
 

@@ -57,7 +57,7 @@ class Pictures:
         """The plants like the first: the worst, by its sensitivity, its norm or its poles, and then the others."""
         first = self.request.plants[0]
         alike = [p for p in self.request.plants if (type(p), p.nw, p.nz) == (type(first), first.nw, first.nz)]
-        if len(alike) > 1 and first.nw and first.nz:
+        if len(alike) > 1 and first._has_channel:
             goal = Sensitivity(first) if isinstance(first, Process) else Hinf(first)
             worst = max(alike, key=lambda plant: quick_value(self.K, goal, plant))
         else:

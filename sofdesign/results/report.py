@@ -153,7 +153,7 @@ def verify(plant: object, K: Any = None, *, region: Region | None = None, time_l
         broken = verdict.broken or (claimant and _false_claim(claimant, K, verdict.value))
         stable = verdict.broken is None or (asked != plain and _verdict(plain, K, mark, deadline).broken is None)
         detailed = max(each.nx for each in asked.plants) <= MOST_DETAILED_STATES
-        channels = [each for each in plants if each.nw and each.nz and detailed and not isinstance(each, Process)]
+        channels = [each for each in plants if each._has_channel and detailed and not isinstance(each, Process)]
         h2, hinf = (_norm(goal, channels, K, stable) for goal in (H2, Hinf))
         kept, loops = plain if verdict.broken else asked, [each for each in plants if isinstance(each, Process)]
         kept = replace(kept, objectives=(Sensitivity(loops),)) if loops and not claimant else kept
@@ -212,8 +212,7 @@ def _modes(poles: Array, dt: float) -> tuple[Array, Array, Array]:
 
 def _false_claim(design: Design, K: Array, value: float) -> str | None:
     """Return what a design says of its gain that is not so, beyond what `check` covers."""
-    stated = math.nan if design.value is None else design.value  # a design on data alone has no value
-    if not np.isclose(value, stated, rtol=CLAIM_TOLERANCE, atol=1e-12, equal_nan=True):
+    if not np.isclose(value, design._score, rtol=CLAIM_TOLERANCE, atol=1e-12, equal_nan=True):  # data has no poles
         return f"the design states the objective {design.value}, but K gives {value}"
     structure = as_structure(design.options["order"], design.options["structure"])
     plant = design.plants[0]

@@ -75,7 +75,8 @@ def write_design(design: dict[str, Any], path: str | os.PathLike[str]) -> None:
         "convention": "u = +K y",
     }
     record |= {name: design[name] for name in ("status", "message", "K", "best_attempt", *_NUMBERS, "method", "pid")}
-    record |= {"nearest_pid": design["_nearest"]} if design["_nearest"] else {}
+    if nearest := design["_nearest"]:
+        record["nearest_pid" if isinstance(nearest, PID) else "nearest_parameters"] = nearest
     record["poles"] = None if poles is None else np.c_[poles.real, poles.imag]
     record["certificate"] = design["certificate"] and vars(design["certificate"])
     initial = design["options"]["initial"]
@@ -134,10 +135,11 @@ def _design(record: dict[str, Any]) -> dict[str, Any]:
         certificate = Certificate(certificate["kind"], tuple(map(_array, certificate["matrices"])))
         str(certificate)  # refuses an unknown kind
     steps = [step | {"K": _array(step["K"]), "value": float(step["value"])} for step in record["history"]]
-    if isinstance(structure := options["structure"], Tunable) and record["K"] is not None:
-        if record["parameters"].keys() != structure.ranges.keys():
+    nearest = record.get("nearest_parameters")
+    if isinstance(structure := options["structure"], Tunable) and (nearest or record["K"] is not None):
+        if (nearest or record["parameters"]).keys() != structure.ranges.keys():
             raise ValueError("its parameters and their ranges disagree")
-    elif record.get("parameters"):
+    elif nearest or record.get("parameters"):
         raise ValueError("it has parameters, but no ranges")
     if (record["K"] is None) == (record["status"] == Status.SOLVED):
         raise ValueError("its status and its gain disagree")
@@ -149,7 +151,7 @@ def _design(record: dict[str, Any]) -> dict[str, Any]:
         poles=None if poles is None else poles[:, 0] + 1j * poles[:, 1],
         certificate=certificate,
         pid=record["pid"] and _pid(record["pid"]),
-        _nearest=record.get("nearest_pid") and _pid(record["nearest_pid"]),
+        _nearest=_values(nearest) if nearest else record.get("nearest_pid") and _pid(record["nearest_pid"]),
         method=str(record["method"]),
         history=tuple(Step(**step) for step in steps),
         options=options,

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._base import Array
+from ..goals.goal import distinct
 from ..plant.plant import Plant
 from ..plant.process import Process
 
@@ -27,10 +28,12 @@ def gain_text(K: Array) -> str:
 
 
 def plant_rows(plants: Sequence[Plant]) -> list[tuple[str, str]]:
-    """Say what was read. Plants that would read alike share a line."""
-    texts = list(dict.fromkeys(map(described, plants)))
+    """Say what was read. Plants that would read alike share a line, and an uncertain one is given by its middle."""
+    firsts = distinct(plants)
+    texts = [described(p) + (f"; the middle of {p._scenario.box!r}" if p._scenario else "") for p in firsts]
+    texts = list(dict.fromkeys(texts))
     texts[MOST_LISTED:] = [f"and {len(texts) - MOST_LISTED} more"] * (len(texts) > MOST_LISTED)
-    return [("" if i else "plant" if len(plants) == 1 else f"{len(plants)} plants", x) for i, x in enumerate(texts)]
+    return [("" if i else "plant" if len(firsts) == 1 else f"{len(firsts)} plants", x) for i, x in enumerate(texts)]
 
 
 def described(plant: Plant) -> str:

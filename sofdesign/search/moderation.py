@@ -40,15 +40,21 @@ def moderate(task: Task, trail: Trail, ceiling: float, deadline: Deadline, *, de
         if smaller is None:
             break
         points.append(smaller)
+    remedy = restraint(ranges=task.controller.drawn_only)
     if _size(best) <= MODERATE or SHRINK * _size(points[-1]) > _size(best):
         endless = task.optimises and (_size(best) > HUGE or (stage.poles_only and best.value <= stage.enough))
-        remark = "The gain is very large, as the optimum seems to lie at infinite gain; set gain_bound."
+        remark = f"The gain is very large, as the optimum seems to lie at infinite gain; {remedy}."
         return trail, remark if endless else ""
     remark = (
         f"A gain {_size(best) / _size(points[-1]):.3g} times larger is under {200 * OBJECTIVE_COST:g} % better, so the "
-        "objective is flat or its optimum lies at infinite gain; set gain_bound to choose the trade-off yourself."
+        f"objective is flat or its optimum lies at infinite gain; {remedy} to choose the trade-off yourself."
     )
     return replace(trail, points=points), remark if task.optimises else ""
+
+
+def restraint(*, ranges: bool) -> str:
+    """Say how to limit the gain. A `Tunable` has its ranges in place of gain_bound."""
+    return "narrow the ranges" if ranges else "set gain_bound"
 
 
 def _size(point: Point) -> float:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 from typing import cast
 
@@ -43,14 +42,11 @@ class Ladder(Run):
             own = (self.best and self.verified(search)) or own
         best, obstacle = self.best, self.knowledge.obstacle
         # A lower order has been padded and searched on, but a PID cannot keep the states of a term that is zero.
-        if (
-            best
-            and (best.pid or best.parameters)
-            and (not own.success or (self.task.optimises and _value(best) < _value(own)))
-        ):
-            terms = best.parameters or {name: getattr(best.pid, name) for name in ("Ki", "Kd")}
+        if best and best._named and (not own.success or (self.task.optimises and best._score < own._score)):
+            structure = self.settings.structure
+            terms = best.parameters or {x: getattr(best.pid, x) for x in ("Ki", "Kd") if np.any(getattr(structure, x))}
             dropped = " and ".join(f"{name} = 0" for name, term in terms.items() if not np.any(term))
-            message, bound = f"{best.message} It has {dropped}.", self.knowledge.bound_below(_value(best))
+            message, bound = f"{best.message} It has {dropped}.", self.knowledge.bound_below(best._score)
             own = replace(best, message=message, lower_bound=bound, options=self.options)
         elif obstacle and obstacle.caveat.settled_by_simpler and self.ruled_out:
             return infeasible(obstacle.reason, self.request, self.settings, self.deadline)
@@ -77,13 +73,9 @@ class Ladder(Run):
             design = run.design()
             search.interrupted |= run.interrupted
             impossible += design.status == Status.INFEASIBLE or run.knowledge.obstacle is not None
-            if design.success and (self.best is None or _value(design) < _value(self.best)):
+            if design.success and (self.best is None or design._score < self.best._score):
                 self.best = design
         self.ruled_out = impossible == len(rungs)
         if self.best is not None and self.knowledge.obstacle is None:
             seeded = replace(self.settings, initial=self.best).strategy(self.task, self.request.plants[0])
             search.start_from(cast(Array, seeded.initial), deadline)
-
-
-def _value(design: Design) -> float:
-    return math.nan if design.value is None else design.value

@@ -36,7 +36,7 @@ def success(search: Search, trail: Trail, verdict: Verdict, remark: str, deadlin
 
 def failure(search: Search, verdict: Verdict, suspicion: str | None, evidence: str | None) -> str:
     ended = "before the interrupt" if search.interrupted else f"in {_starts(search)}"
-    advice = "a higher order, looser constraints or another seed"
+    advice = f"{search.task.controller.richer}, looser constraints or another seed"
     if search.deadline.expired:
         ended, advice = "within the time limit", f"a longer time_limit, {advice}"
     miss = verdict.broken or "its margin is too thin to trust, or it breaks gain_bound"

@@ -13,9 +13,9 @@ from ..plant.plant import Plant
 from ..plant.reduction import Reduction
 from ..plant.sparse import MOST_DENSE_STATES
 from ..proofs.impossibility import unconnected_mode
-from ..results.design import Design
-from ..results.outcome import Status
+from ..results.design import Design, gain_fields
 from ..results.verification import Verdict, check, require_checkable
+from ..search.moderation import restraint
 from ..search.starts import MOST_LIFTED_STATES
 from .ladder import Ladder
 from .run import infeasible
@@ -126,7 +126,7 @@ def _missed(poles: Array, expected: Array | None, dt: float) -> list[complex]:
 
 def on_full_plants(request: Request, small: Design, verdict: Verdict, deadline: Deadline) -> Design:
     """Restate a reduced design with what the full plants say of its gain."""
-    K, solved = small._attempt, verdict.broken is None
+    solved = verdict.broken is None
     models = f"a reduced model of {max(model.nx for model in small.plants)} states"
     measure = "spectral radius" if request.dt else "abscissa"
     figure = f"{measure} {verdict.abscissa:.4g}"
@@ -134,24 +134,21 @@ def on_full_plants(request: Request, small: Design, verdict: Verdict, deadline: 
     message = f"Found a gain with {figure} on the full model, designed on {models}."
     if small.success and not _poles_only(request):  # what was said of so close a model holds for the plant too
         message += " " + small.message.partition(". ")[2]
-    elif "gain_bound" in small.message and solved and small.success:
-        message += " The optimum is flat or seems to lie at infinite gain; set gain_bound to choose the trade-off."
+    elif "infinite gain" in small.message and solved and small.success:
+        remedy = restraint(ranges=small.parameters is not None)
+        message += f" The optimum is flat or seems to lie at infinite gain; {remedy} to choose the trade-off."
     message = " ".join([message.strip(), *(caution for caution in verdict.cautions if caution not in message)])
     if not solved:
         message = (
             f"No gain was found on {models}, though one may exist. The best attempt fails: {verdict.broken}. "
-            "Try a longer time_limit, a higher order or looser constraints."
+            "Try a longer time_limit, a richer controller or looser constraints."
         )
     return replace(
         small,
-        status=Status.SOLVED if solved else Status.NOT_FOUND,
         message=message,
-        K=K if solved else None,
-        best_attempt=None if solved else K,
+        **gain_fields(small._attempt, small._named, solved=solved),
         **verdict.figures(),
         certificate=verdict.certificate,
-        pid=small.pid if solved else None,
-        parameters=small.parameters if solved else None,
         elapsed=deadline.elapsed,
         _request=request,
     )

@@ -5,15 +5,13 @@ This is the dynamic inner approximation of Apkarian, Dao and Noll (2015).
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 from .._base import Deadline
 from ..goals.request import Request
-from ..results.design import Design
+from ..results.design import Design, gain_fields
 from ..results.outcome import Status
 from ..results.verification import Verdict, check, pid_mark
 from ..results.worst_case import widened, worst_cases
@@ -81,9 +79,7 @@ class _Rounds:
     def _design(self, explore: bool) -> Design:
         request, initial = self.request, self.last or self.settings.initial
         tighter = [
-            replace(b, limit=b.limit * (1 - self.inset))
-            if b.goal._subject == "channel" and request.boxes(b.goal)
-            else b
+            b._tightened(self.inset) if b.goal._subject == "channel" and request.boxes(b.goal) else b
             for b in request.bounds
         ]
         settings = replace(self.settings, initial=initial, starts=self.settings.starts if explore else 1)
@@ -128,21 +124,14 @@ class _Rounds:
             return replace(last, message=last.message + where, _request=self.request)
         message = (
             f"No gain was found for the whole box, though one may exist. The best attempt fails: {self.miss}. "
-            "Try a longer time_limit, a higher order or narrower ranges."
+            "Try a longer time_limit, a richer controller or narrower ranges."
         )
-        absent: Any = dict.fromkeys(("K", "value", "lower_bound", "certificate", "pid", "parameters"))
-        absent["_nearest"] = last.pid
-        return replace(
-            last, status=Status.NOT_FOUND, message=message, best_attempt=last.K, _request=self.request, **absent
-        )
-
-
-def _value(design: Design) -> float:
-    return math.nan if design.value is None else design.value
+        failed = replace(last, message=message, value=None, lower_bound=None, certificate=None, _request=self.request)
+        return replace(failed, **gain_fields(last.K, last._named, solved=False))
 
 
 def _no_worse(one: Design, other: Design) -> bool:
-    return not _value(one) > _value(other) + ENOUGH * abs(_value(other))
+    return not one._score > other._score + ENOUGH * abs(other._score)
 
 
 def _restated(design: Design, request: Request, verdict: Verdict) -> Design:
@@ -152,7 +141,7 @@ def _restated(design: Design, request: Request, verdict: Verdict) -> Design:
 
 def _message(searched: Design, whole: Design) -> str:
     """Return what a search said, with the figures for the whole box."""
-    message = searched.message.replace(f"objective {_value(searched):.6g}", f"objective {_value(whole):.6g}")
+    message = searched.message.replace(f"objective {searched._score:.6g}", f"objective {whole._score:.6g}")
     if not whole._request.objectives:
         message = message.replace(f" {searched.abscissa or 0:.4g}", f" {whole.abscissa or 0:.4g}", 1)
     return f"{message} {SEARCHED}"

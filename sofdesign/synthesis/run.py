@@ -9,7 +9,7 @@ from .._base import Array, Deadline
 from ..goals.request import Request
 from ..plant.structures.pid import PID
 from ..proofs.impossibility import Finding
-from ..results.design import Design
+from ..results.design import Design, gain_fields
 from ..results.outcome import Status, Step
 from ..results.verification import Verdict, check, pid_mark
 from ..search.finish import candidates
@@ -95,9 +95,7 @@ class Run:
         for trail, remark in candidates(search, self.deadline):
             verdict = self._check(trail)
             if verdict.broken is None and self.task.controller.within_limits(trail.best.theta):
-                return self._design(
-                    Status.SOLVED, success(search, trail, verdict, remark, self.deadline), trail, verdict
-                )
+                return self._design(success(search, trail, verdict, remark, self.deadline), trail, verdict, solved=True)
         return None
 
     def _nearest_miss(self, search: Search) -> Design:
@@ -105,9 +103,9 @@ class Run:
         verdict = self._check(nearest)
         clear = verdict.abscissa - bool(self.request.dt) <= -self.task.margin
         if verdict.broken is None and clear and len(self.task.stages) == 1:  # a fixed pole lies on the region's edge
-            return self._design(Status.SOLVED, success(search, nearest, verdict, "", self.deadline), nearest, verdict)
+            return self._design(success(search, nearest, verdict, "", self.deadline), nearest, verdict, solved=True)
         message = failure(search, verdict, self.knowledge.suspicion(), self.finding.evidence)
-        return self._design(Status.NOT_FOUND, message, nearest, verdict)
+        return self._design(message, nearest, verdict, solved=False)
 
     def _consult_proofs(self, search: Search) -> None:
         """Bound the objective once there is one. While no start places the poles, try the slower proofs."""
@@ -149,26 +147,21 @@ class Run:
             K, stage = self.task.controller.gain(point.theta), self.task.stages[point.stage].name
             yield Step(K, stage, point.value, point.method, *point.lifting)
 
-    def _design(self, status: Status, message: str, trail: Trail, verdict: Verdict) -> Design:
-        solved, K = status == Status.SOLVED, self._gain(trail)
+    def _design(self, message: str, trail: Trail, verdict: Verdict, *, solved: bool) -> Design:
+        named = self._pid(trail) or self.task.controller.named(trail.best.theta)
         methods = dict.fromkeys(point.method for point in trail.points if point.method != "initial")
         figures: dict[str, Any] = verdict.figures() | ({} if solved else {"value": None})
         return Design(
-            status=status,
             message=message,
-            K=K if solved else None,
-            best_attempt=None if solved else K,
+            **gain_fields(self._gain(trail), named, solved=solved),
             **figures,
             lower_bound=self.knowledge.bound_below(verdict.value) if solved else None,
             certificate=verdict.certificate if solved else None,
-            pid=self._pid(trail) if solved else None,
-            _nearest=None if solved else self._pid(trail),
             method="+".join(methods) or "initial",
             history=tuple(self._steps(trail)),
             elapsed=self.deadline.elapsed,
             options=self.options,
             _request=self.request,
-            parameters=self.task.controller.named(trail.best.theta) if solved else None,
         )
 
 

@@ -66,8 +66,9 @@ class Settings:
         """Return what the starts need to know, once it is known to suit the task."""
         initial = self.initial
         if isinstance(initial, Design):
-            named = initial.parameters or initial.pid
-            initial = (named if task.controller.theta_for(named) is not None else None) or initial._attempt
+            named, own = initial._named, getattr(self.structure, "ranges", {})
+            foreign = isinstance(named, dict) and not named.keys() <= own.keys()
+            initial = initial._attempt if foreign or task.controller.theta_for(named) is None else named
         theta = task.controller.theta_for(initial)
         if theta is None and initial is not None:
             theta = task.theta(as_gain("initial", initial, plant)[0])

@@ -99,7 +99,7 @@ class _Settling:
         return None
 
     def _anchor(self, controller: Controller) -> Array:
-        theta = controller.theta_for(self.best.parameters or self.best.pid or self.best._nearest)
+        theta = controller.theta_for(self.best._named)
         if theta is not None:
             return controller.parameters(theta)
         K = self.best._attempt
@@ -182,10 +182,11 @@ class _Settling:
         return None if caveat is None or (caveat.settled_by_simpler and self.covered) else caveat[:2]
 
     def _ending(self) -> str:
+        narrower = "narrower ranges" if self.controller.drawn_only else "a smaller gain_bound"
         if self.interrupted:
             return "an interrupt ended the search"
         if self.deadline.expired:
-            return "the time limit ended the search, so try a longer one, or a smaller gain_bound"
+            return f"the time limit ended the search, so try a longer one, or {narrower}"
         if any(branching.full for branching in self.searched):
-            return "the queue of boxes is full, so try a wider gap or a smaller gain_bound"
+            return f"the queue of boxes is full, so try a wider gap or {narrower}"
         return "rounding hides the answer in the boxes that are left"
