@@ -90,7 +90,9 @@ def _merged(given: list[tuple[str, str, Any]]) -> dict[str, Matrix]:
 
     def add(key: str, name: str, matrix: Matrix) -> None:
         if key in found and not _same(found[key], matrix):
-            raise ValueError(f"{sources[key]} and {name} both give {key}, and they differ; keep one of them")
+            raise ValueError(
+                f"{sources[key]} and {name} both give {key}, and they differ; keep one of them, or give names="
+            )
         found[key], sources[key] = matrix, name
 
     for name, key, value in given:

@@ -14,6 +14,8 @@ from .variables import Variables, find_plant, spelling
 
 # Another variable is checked against A up to this order, and matches within that share.
 MOST_CHECKED_STATES, MATCH = 300, 1e-6
+# A sampled plant's modes are seldom further from 0, even where it is unstable.
+SAMPLED_RADIUS = 1.2
 # The usual names of A once it is sampled. A binary file's other variables are never read.
 SAMPLED = re.compile(r"A_?[dD](is\w*)?|[pP]hi")
 CONTINUOUS = "dt=0, or --dt 0"
@@ -29,6 +31,8 @@ class Workspace:
     stated: set[str] = field(default_factory=set)  # the names that a system settles
     continuous: str = ""  # the line that uses A in continuous time
     discrete: str = ""
+    stepped: str = ""  # a line that shows discrete time less surely, such as x = A*x + B*u in a loop
+    sign: str = ""  # what hints at discrete time, as the end of "as ..."
     unused: str = ""  # a sample time that was passed over
     doubts: list[str] = field(default_factory=list)  # what was assumed
     transfer_function: tuple[Any, Any, Any] | None = None
@@ -74,10 +78,20 @@ class Workspace:
             raise ValueError(
                 f"{continuous} uses A in continuous time, and {sampled} in discrete time; say which with dt=, or --dt"
             )
-        if self.discrete and not period:
+        if continuous and self.stepped:
+            self.doubts.append(
+                f"A was taken to be in continuous time, as {continuous} uses it, but {self.stepped} uses it in "
+                "discrete time; say which with dt=, or --dt"
+            )
+        elif (self.discrete or self.stepped) and not period:
             found["dt"] = np.array(-1.0)
             self.doubts.append(
-                f"A was taken to be in discrete time, as {self.discrete} uses it; give its period with dt=, or --dt"
+                f"A was taken to be in discrete time, as {self.discrete or self.stepped} uses it; "
+                "give its period with dt=, or --dt"
+            )
+        elif self.sign and period is None and not continuous:
+            self.doubts.append(
+                f"A was taken to be in continuous time; if it is sampled, as {self.sign}, give dt=, or --dt"
             )
         elif is_loose and period and not self.discrete:
             if name := self._sampled_copy(found["A"], period):
@@ -102,6 +116,14 @@ class Workspace:
             )
 
 
+def looks_sampled(A: Any) -> bool:
+    """Say whether every mode would be unstable in continuous time, yet is usual in discrete time."""
+    if not _comparable(A, A) or len(A) < 2:
+        return False
+    modes = np.linalg.eigvals(A)
+    return bool((modes.real > 0).all() and np.abs(modes).max() <= SAMPLED_RADIUS)
+
+
 def _without(variables: Variables, keys: set[str]) -> Variables:
     kept = {name: value for name, value in variables.items() if spelling(name) not in keys}
     return {name: _without(value, keys) if isinstance(value, dict) else value for name, value in kept.items()}
@@ -109,7 +131,7 @@ def _without(variables: Variables, keys: set[str]) -> Variables:
 
 def _comparable(M: Any, A: Matrix) -> bool:
     dense = isinstance(M, np.ndarray) and isinstance(A, np.ndarray) and M.dtype.kind in "iuf"
-    return dense and M.shape == A.shape == (len(A), len(A)) and len(A) <= MOST_CHECKED_STATES
+    return dense and A.ndim == 2 and M.shape == A.shape == (len(A), len(A)) and len(A) <= MOST_CHECKED_STATES
 
 
 def _near(one: Matrix, other: Matrix) -> bool:

@@ -16,6 +16,13 @@ from sofdesign.cli import main
 from sofdesign.files.matlab.script import read_matlab
 
 A, B, C = np.array([[0.0, 1], [-2, -3]]), [[0.0], [1]], [[1.0, 0]]
+STEPPED = [
+    "for k = 1:9\n  x(:, k+1) = A*x(:, k) + B*u(k);\nend",
+    "while 1, next = B*u + A*x; x = next; end",
+    "for k = 1:9, rules = [rules, x{k+1} == A*x{k} + B*u{k}]; end",
+    "G = ss(A, B, C, D, 1/rate());",
+]
+HINTED = ["for k = 1:9, x = (A - B*K)*x; end", "loop = ss(A - B*K, B, C, D, 0.5);", "K = dlqr([A B; 0 0 1], B, Q, R);"]
 
 
 @pytest.fixture
@@ -82,6 +89,7 @@ def test_whatever_might_change_the_plant_is_refused_with_its_line(load, rest):
         load(PLANT + rest)
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     "text",
     [
@@ -89,6 +97,11 @@ def test_whatever_might_change_the_plant_is_refused_with_its_line(load, rest):
         PLANT + "S = load('x.mat'); huge = zeros(1e6); !ls (\n[V, D] = eig(A);",
         PLANT + "x = f(A);\nfunction A = f(B)\n  if B, A = 1; return, end\n  load x\nend",
         "function [A, B, C] = model()\n" + PLANT + "end\nfunction other\nA = 1;\nend",
+        PLANT + "pkg load control\nsisotool",
+        *(PLANT + f"C = {other};" for other in ("[B A*B]", "[B, A*B]", "ctrb(A, B)", "pid(1, 2)", "tf(1, [1 0])")),
+        PLANT + "s = tf('s'); C = 2 + 1/s;",
+        "G = ss([0 1; -2 -3], [0; 1], [1 0], 0); G.InputDelay = 0; n = G.Name; y = step(G);",
+        "P.A = [0 1; -2 -3]; P.B = [0; 1]; P.C = [1 0]; P.Ts = 0.1; Pd = c2d(ss(P.A, P.B, P.C, 0), P.Ts)",
         "function model\n" + PLANT + "function other\nA = 1;",
         "G = ss([0 1; -2 -3], [0; 1], [1 0], 0); G.InputName = {'u'}; T = feedback(G, 1); Ts = 1;",
         "G = ss([0 1; -2 -1], [0; 1], [1 0], 0); G.a(2, 2) = -3; [A, B, C, D] = ssdata(G);",
@@ -121,6 +134,10 @@ def test_a_transfer_function_keeps_its_exact_coefficients(load):
         ("Ts = 0.1; sysd = c2d(ss(A, B, C, 0), Ts);", 0),
         ("Ts = 0.1; Ad = expm(A*Ts);", 0),
         ("dt = 0.1; Ad = eye(2) + dt*A;", 0),
+        ("G = ss(A, [B noise], C, 0, 0.3);", 0.3),
+        ("if ready, G = ss(A, B, C, D, 'Ts', 0.3); end", 0.3),
+        ("G = ss(A, B, C, D, 0.3); [A, B, C, D] = ssdata(G);", 0.3),
+        ("P.A = 0*A; P.B = B; P.C = C; lqr(P.A, B, Q, R); P.A = A; P.Ts = 0.3; clear A B C D", 0.3),
         ("E = eye(2) * 2; Ts = 0; sys = ss(A, B, C, D);", 0),
     ],
 )
@@ -134,6 +151,14 @@ def test_the_sample_time_comes_from_its_use(load, rest, dt):
     [
         (PLANT + "Ts = 0.1;", "taken to be in discrete time.*dt=0", {"dt": 0}),
         (PLANT + "K = dlqr(A, B, Q, R);", "taken to be in discrete time", {"dt": 0.5}),
+        *((PLANT + rest, "taken to be in discrete time, as line", {"dt": 0.5}) for rest in STEPPED),
+        *((PLANT + rest, "continuous time; if it is sampled, as line", {"dt": 0.5}) for rest in HINTED),
+        (PLANT + "lqr(A, B, Q, R);" + STEPPED[0], "but line 6 uses it in discrete time", {"dt": 0}),
+        ("h = 1; A = [1 h; 0 1]; B = [0; h]; C = [1 0];", "its eigenvalues suggest", {"dt": 1}),
+        (PLANT + "G = ss(A, B, C, D);\nC = [3 4];", "C of line 6, and not from the system of line 5", {"names": "G"}),
+        (PLANT + "G = ss(A, B, C, D);\nG.D = 2;", "line 6 changes a system", {"names": "G"}),
+        (PLANT + "D = 0.2; area = pi*D^2/4;", "D was taken as the feedthrough", {"names": "A, B, C"}),
+        (PLANT + "A1 = 2*A; B1 = 2*B;", "if they belong to A1", {"names": "A, B, C"}),
         (PLANT + "E = 2 * eye(2);", "taken as a descriptor", {"descriptor": False}),
         ({"A": A, "B": B, "C": C, "Ts": 0.1}, "taken to be in discrete time", {"dt": 0.1}),
         ({"A": A, "B": B, "C": C, "E": 2 * np.eye(2)}, "taken as a descriptor", {"descriptor": True}),
@@ -166,6 +191,66 @@ def test_a_contradiction_is_refused_and_an_option_settles_it(load, content, word
     assert (plant.A.tolist(), plant.dt, plant.D.any()) == (A.tolist(), 0, False)
 
 
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (PLANT + "G = ss(A, B, C, D);\nG.InputDelay = 2;", "line 6 has a delay"),
+        (PLANT + "G = ss(A, B, C, D);\nset(G, 'OutputDelay', 2);", "line 6 has a delay"),
+        (PLANT + "G = ss(A, B, C, D, 'InputDelay', 2);", "line 5 has a delay"),
+        (PLANT + "s = tf('s');\nG = ss(A, B, C, D)*exp(-2*s);", "line 6 has a delay"),
+        (PLANT + "G = ss(A, B, C, D);\nset(G, 'Ts', 2);", "line 6 changes a system"),
+        (PLANT + "G = dss(A, B, C, D, mass());", "line 5 gives the plant its E"),
+        (PLANT + "E = eye(2); G = dss(A, [B w], C, 0, E, 0.1);", "E was taken as a descriptor"),
+        ("A = eye(2); B = [0; 1];\nW = tf(1, [1 1]);", "W was taken as the plant, and not A of line 1"),
+        ("A = 2; B = 3; C = 4;\nG = tf(1, [A B C]);", "not from the system of line 2"),
+        *(
+            (f"s = tf('s'); K = tf(1, [1 0]);\n{other};", "K was taken as the plant, and not G of line 2")
+            for other in ("G = 1/(s + 1)", "G = zpk([], -1, 1)", "G = 5*K", "G = c2d(tf(1, [1 1]), 1)")
+        ),
+    ],
+)
+def test_what_may_belong_to_the_plant_and_is_not_read_gets_a_warning(load, text, words):
+    with pytest.warns(UserWarning, match=words):
+        load(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("A = eye(2); B = [0; 1];\nC = [B A*B];", "line 2 makes C the controllability matrix"),
+        (PLANT + "for k = 1:3, E(k) = k; end", "If E is no part of the plant, give names="),
+        ("s = tf('s');\nG = exp(-s)/(s + 1);", "line 2: a delay is not read"),
+        ("s = tf('s'); G = 1/(s + 1); K = 1/s;", r"several plants \(G, K\)"),
+        ("s = tf('s');\nG = 1/(s + 1)^1e9;", "line 2: "),
+        ("s = tf('s');\nG = tf(1, [1 1], 0.1)/s;", "line 2: "),
+        ("s = tf('s'); A = 1/s; B = 1; C = 1;", "A must be a matrix"),
+    ],
+)
+def test_a_refusal_gives_its_cause(load, text, words):
+    with pytest.raises(ValueError, match=words):
+        load(text)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "text",
+    [
+        "s = tf('s'); top = 2*s + 6; G = top/(s^2 + 3*s + 2); C = pid(1, 1); T = feedback(C*G, 1);",
+        "s = tf('s'); G = 4*(s + 1)^-1 - 2/(s + 2);",
+        "G = zpk(-3, [-1 -2], 2);",
+        "G = tf(2, [1 1]); G = G*tf([1 3], [1 2]);",
+        "G = tf([2 6], [1 3 2]); [top, bottom] = tfdata(G, 'v'); [A, B, C, D] = tf2ss(top, bottom);",
+        "G = ss(2*[-3 -2; 1 0], [2; 0], [2 6], 0, 'E', 2*eye(2)); A = G.A; B = G.B; C = G.C;",
+    ],
+)
+def test_a_system_may_be_written_in_several_ways(load, text):
+    plant = load(text)
+    for s in (0, 1j, 5):
+        assert (plant.C @ np.linalg.solve(s * np.eye(2) - plant.A, plant.B)).item() == pytest.approx(
+            2 * (s + 3) / (s + 1) / (s + 2)
+        )
+
+
 def test_the_command_line_says_what_it_read_and_assumed(tmp_path, capsys):
     (path := tmp_path / "plant.m").write_text(PLANT + "Ts = 0.1; E = 2 * eye(2);")
     main(["design", str(path)])
@@ -191,6 +276,9 @@ WORDS = [
     "tf(",
     "reshape(",
     "diag(",
+    "poly(",
+    "zpk(",
+    "tf('s')",
 ]
 
 
@@ -202,7 +290,12 @@ WORDS = [
     )
 )
 def test_any_script_is_read_or_gets_our_error(words):
-    for text in ("k = [1 2; 3 4]; B = 1; C = 1; A = ", "k = [1 2]; A = k; B = 1; C = 1; A(", "A = 1; B = 1; C = 1; "):
+    for text in (
+        "k = tf('s'); G = ",
+        "k = [1 2; 3 4]; B = 1; C = 1; A = ",
+        "k = [1 2]; A = k; B = 1; C = 1; A(",
+        "A = 1; B = 1; C = 1; ",
+    ):
         try:
             assert read_matlab(text + "".join(words)).variables is not None
         except ValueError as error:

@@ -24,7 +24,7 @@ _REARRANGING: dict[str, Any] = {
     "triu": np.triu,
 }
 _FILLED: dict[str, Any] = {"eye": lambda shape: np.eye(*shape), "zeros": np.zeros, "ones": np.ones}
-_OTHERS = "diag blkdiag size length numel inv expm kron repmat reshape horzcat vertcat conv linspace toeplitz"
+_OTHERS = "diag blkdiag size length numel inv expm kron repmat reshape horzcat vertcat conv poly linspace toeplitz"
 FUNCTIONS = {*_FILLED, *_ENTRYWISE, *_REARRANGING, *_OTHERS.split()}
 # A matrix is singular if, with its rows and columns scaled, its condition number passes this.
 _SINGULAR = 1e14
@@ -196,6 +196,9 @@ def call(name: str, read: Callable[[], list[Any]], allowance: Allowance) -> Valu
         case "conv", [one, other] if len(one) == len(other) == 1 and one.size and other.size:
             allowance.entries(one.size + other.size, 1 + min(one.size, other.size) // _PRODUCTS_PER_ENTRY)
             return _finite(np.convolve(one[0], other[0])[None])
+        case "poly", [roots] if min(roots.shape) < 2:
+            allowance.entries(roots.size, roots.size)
+            return _finite(np.atleast_2d(np.poly(roots.ravel())))
         case "linspace", [first, last, count] if first.size == last.size == count.size == 1:
             allowance.entries(points := int(_whole(count.item(), 2, "a count")))
             return _finite(np.linspace(first.item(), last.item(), points)[None])

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from ..formula import Formula
 from ..limits import Allowance, require_depth
 from .arithmetic import Value, call, indexed, join, operate, placed, stepped
-from .systems import NO_DELAY, SYSTEMS, System, is_delay, several, system
+from .systems import NO_DELAY, SYSTEMS, System, TransferFunction, combined, is_delay, several, system
 from .tokens import Tokens
 
 _ENDS = (";", ",", "\n", "")
@@ -96,6 +97,9 @@ class Evaluator:
             raise ValueError(f"{name} is the file's own, and no function in a file is run")
         return name
 
+    def argument(self) -> Any:
+        return self._range(in_brackets=False)
+
     def _range(self, in_brackets: bool) -> Any:
         parts = [self._sum(in_brackets)]
         while self.tokens.skip(":"):
@@ -103,6 +107,8 @@ class Evaluator:
         return parts[0] if len(parts) == 1 else stepped(list(map(_numeric, parts)), self.allowance)
 
     def _operate(self, operator: str, left: Any, right: Any) -> Value:
+        if isinstance(left, Formula | TransferFunction) or isinstance(right, Formula | TransferFunction):
+            return combined(operator, left, right, self.allowance)
         return operate(operator, _numeric(left), _numeric(right), self.allowance)
 
     def _sum(self, in_brackets: bool) -> Any:
@@ -181,8 +187,12 @@ class Evaluator:
         )
         if called and value is not None:
             return indexed(np.atleast_2d(_numeric(value)), self._places(name), self.allowance)
-        if called and self._function(name) in SYSTEMS:
+        if called and self._function(name) in (*SYSTEMS, "zpk"):
             return system(name, self._arguments(), self.allowance)
+        if called and name == "exp":
+            if isinstance((arguments := self._arguments())[0], Formula):
+                raise ValueError(NO_DELAY)
+            return call(name, lambda: arguments, self.allowance)
         if called:
             return call(name, self._arguments, self.allowance)
         if name == "end" and self.ends:

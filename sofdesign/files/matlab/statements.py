@@ -24,6 +24,7 @@ _CLEARING = {"clear", "clearvars"}
 _COMMANDS = """
     ans axes axis beep box cla clc clf close colorbar date dbstop diary drawnow echo figure format gca gcf grid hold
     home legend ls more ngrid nexttile pause pi pwd rand rng save sgrid shg tic toc ver warning who whos zgrid zoom
+    controlSystemDesigner linearSystemAnalyzer ltiview pidTuner pidtool rltool simulink sisotool
 """
 _HARMLESS = set(_COMMANDS.split())
 # The first words of a statement are kept, to show how the script uses its plant.
@@ -41,9 +42,9 @@ class Statement:
     refusal: str | None = None
     source: str = ""  # the function or name that its right side begins with
 
-    def inner(self, start: Token) -> Statement:
-        """Return the expression that begins at one of its words."""
-        return replace(self, start=start, words=[], source="expression")
+    def inner(self, start: Token, kind: str) -> Statement:
+        """Return the "<call>" or the "<argument>" that begins at one of its words."""
+        return replace(self, start=start, words=[], source=kind, refusal=self.refusal if kind == "<call>" else None)
 
 
 def root(name: str) -> str:
@@ -82,7 +83,8 @@ class Script:
         is_command = after.spaced and after.kind in ("name", "number", "string") and word not in ("elseif", "case")
         if tokens.next.kind == "name" and word in _DECLARING | _CLEARING | _CHANGING and after.text != "=":
             is_command = after.text != "("
-        targets = self._scan(statement, as_words=(is_command and root(word) not in self.variables) or word == "!")
+        as_words = (is_command and root(word) not in self.variables) or word == "!"
+        targets = self._scan(statement, as_words=as_words)
         names = [each.text.strip("'\"") for each in statement.words[1:] if each.text not in "(),"]
         if targets:
             self._set(targets, statement)
@@ -95,7 +97,8 @@ class Script:
         elif not names and word not in _HARMLESS and word not in self.functions:
             self._spoil(statement, list(self.variables), f"{word} may be a script, which could change any variable")
         if not self._in_function or self._in_main:
-            for name in (each.text for each in statement.words if each.text in _CHANGING - self.variables.keys()):
+            called = statement.words[: 1 if as_words and word != "catch" else None]  # pkg load calls only pkg
+            for name in (each.text for each in called if each.text in _CHANGING - self.variables.keys()):
                 if name != "load" or not targets:
                     self._spoil(statement, list(self.variables), f"{name} could change any variable")
         return None

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
+from ..formula import MOST_ORDER, Formula
 from ..limits import Allowance
+from .arithmetic import call
 
 SYSTEMS = ("ss", "dss", "tf", "struct")
 NO_DELAY = "a delay is not read from a script; give it to sofdesign.Process, or as --delay"
+_ENTRIES_PER_PRODUCT = 1000  # a product of two transfer functions takes about as long as making this many
 
 
 class System(dict[str, Any]):
@@ -23,11 +27,19 @@ class TransferFunction(System):
 
 
 def is_delay(name: str) -> bool:
-    return name.lower().strip("'\"").rpartition(".")[2] in ("inputdelay", "outputdelay", "iodelay")
+    return name.lower().strip("'\"").rpartition(".")[2] in ("inputdelay", "outputdelay", "iodelay", "iodelaymatrix")
 
 
-def system(function: str, arguments: list[Any], allowance: Allowance) -> dict[str, Any]:
-    """Read ss, dss or tf as a struct of A, B, C, D, perhaps E, and Ts."""
+def system(function: str, arguments: list[Any], allowance: Allowance) -> dict[str, Any] | Formula:
+    """Read ss, dss or tf as a struct of A, B, C, D, perhaps E, and Ts; and tf('s') or zpk as a formula."""
+    match function, arguments:
+        case "tf", [str("s")]:
+            return Formula(np.array([1.0, 0.0]), np.ones(1))
+        case "zpk", [zeros, poles, float(gain)]:
+            top, bottom = (np.ravel(call("poly", [roots].copy, allowance)) for roots in (zeros, poles))
+            return Formula(gain * top, bottom)
+        case "zpk", _:
+            raise ValueError("zpk is supported as zpk(zeros, poles, gain)")
     count = next((i for i, each in enumerate(arguments) if isinstance(each, str)), len(arguments))
     given, names, values = arguments[:count], arguments[count::2], arguments[count + 1 :: 2]
     if len(names) != len(values) or not all(isinstance(name, str) for name in names):
@@ -46,12 +58,41 @@ def system(function: str, arguments: list[Any], allowance: Allowance) -> dict[st
         raise ValueError(f"the property {name} is not supported")
     period = {"Ts": properties.get("ts", [*given, 0.0][len(keys)])}
     if function != "tf":
-        return System(dict(zip(keys, given, strict=False)) | period)
+        matrices = {key.upper(): value for key, value in properties.items() if key in (*"abcde",)}
+        return System(dict(zip(keys, given, strict=False)) | matrices | period)
     found = TransferFunction(dict(zip("ABCD", _companion(given[0], given[1], allowance), strict=True)) | period)
     found.coefficients = np.ravel(given[0]), np.ravel(given[1])
     if np.ndim(given[0]) == 2 and len(given[0]) > 1:
         raise ValueError("tf is supported with one row of coefficients")
     return found
+
+
+def is_proper(formula: Formula) -> bool:
+    return len(np.trim_zeros(formula.bottom, "f")) >= max(len(np.trim_zeros(formula.top, "f")), 2)
+
+
+def combined(operator: str, left: Any, right: Any, allowance: Allowance) -> Formula:
+    """Apply an operator to transfer functions in s, or to one and a number."""
+    one, other = _formula(left), _formula(right)
+    allowance.entries(_ENTRIES_PER_PRODUCT)
+    if operator == "^" and isinstance(right, float) and not right % 1 and abs(right) <= MOST_ORDER:
+        allowance.entries(_ENTRIES_PER_PRODUCT, int(abs(right)))
+        return reduce(Formula.times, [one if right > 0 else one.inverse()] * int(abs(right)), _formula(1.0))
+    if operator in ("+", "-"):
+        return one.plus(other if operator == "+" else other.times(_formula(-1.0)))
+    if operator in ("*", "/"):
+        return one.times(other if operator == "*" else other.inverse())
+    raise ValueError(f"this {operator} is not supported for transfer functions")
+
+
+def _formula(value: Any) -> Formula:
+    if isinstance(value, TransferFunction) and not np.any(value["Ts"]):
+        return Formula(*value.coefficients)
+    if isinstance(value, float | np.ndarray) and np.size(value) == 1:
+        return Formula(np.ravel(value), np.ones(1))
+    if not isinstance(value, Formula):
+        raise ValueError("a transfer function can be combined only with numbers and others in s")
+    return value
 
 
 def _companion(numerator: Any, denominator: Any, allowance: Allowance) -> list[Any]:
@@ -77,6 +118,9 @@ def several(function: str, arguments: list[Any], count: int, allowance: Allowanc
             values = arguments * count
         case "tf2ss", [numerator, denominator] if numeric:
             values = _companion(numerator, denominator, allowance)
+        case "tfdata", [TransferFunction() as own, str("v")]:
+            top, bottom = (np.trim_zeros(each, "f") for each in own.coefficients)
+            values = [np.pad(top, (len(bottom) - len(top), 0))[None], bottom[None]]
         case "ssdata", [dict() as own] if {*"ABCD", "Ts"} <= own.keys() and "E" not in own:
             values = [own[key] for key in (*"ABCD", "Ts")]
     if len(values) < max(count, 1):

@@ -1,0 +1,143 @@
+"""What the words of a script show of its plant, beyond the values that it assigns."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Container, Iterable, Iterator
+from itertools import pairwise
+
+from ..variables import spelling
+from .arithmetic import FUNCTIONS
+from .statements import Statement
+from .systems import is_delay
+from .tokens import Token
+
+# A call of one of these on A shows the time domain.
+CONTINUOUS = {"c2d", "c2dm", "lqr", "lqrd", "lqe", "care", "icare", "lyap", "expm"}
+DISCRETE = {"d2c", "dlqr", "dlqe", "dare", "idare", "dlyap", "dstep", "dlsim", "dimpulse"}
+PERIOD_PLACES = {"ss": 4, "dss": 5, "idss": 6, "tf": 2, "zpk": 3}  # among the arguments, from 0
+_OTHER_CS = {"ctrb", "obsv", "pid", "pidstd", "pidtune", "tf", "zpk"}
+_INNERMOST = re.compile(r" [({][^(){}]*[)}]")
+
+Arguments = list[list[Token]]
+
+
+def place(statement: Statement) -> str:
+    return f"line {statement.start.line}"
+
+
+def spaced(words: Iterable[Token]) -> str:
+    return " ".join("''" if word.kind == "string" else word.text for word in words)
+
+
+def outline(text: str) -> str:
+    """Leave out whatever is in round or curly brackets: x ( : , k + 1 ) = A * x ( : , k ) is x = A * x."""
+    while (shorter := _INNERMOST.sub("", text)) != text:
+        text = shorter
+    return text
+
+
+def calls(statement: Statement, functions: Container[str]) -> Iterator[tuple[Token, Arguments]]:
+    words = statement.words
+    for i in (i for i, word in enumerate(words[:-1]) if word.text in functions and words[i + 1].text == "("):
+        arguments, depth = [list[Token]()], 0
+        for word in words[i + 2 :]:
+            if (depth := depth + (word.text in ("(", "[", "{")) - (word.text in (")", "]", "}"))) < 0:
+                break
+            if depth or word.text != ",":
+                arguments[-1].append(word)
+            else:
+                arguments.append([])
+        if arguments := list(filter(None, arguments)):
+            yield words[i], arguments
+
+
+def period(function: str, arguments: Arguments) -> list[Token]:
+    """Return the words that give a system its sample time."""
+    quoted = [each[0].text[1:-1].lower() if each[0].kind == "string" else None for each in arguments]
+    at = next((i + 1 for i, text in enumerate(quoted) if text in ("ts", "z")), None)
+    if at is None and not any(quoted[: PERIOD_PLACES[function] + 1]):
+        at = PERIOD_PLACES[function]
+    return arguments[at] if at is not None and at < len(arguments) and spaced(arguments[at]) != "0" else []
+
+
+def is_other_c(statement: Statement) -> bool:
+    """Say whether it sets C to a controller, or to a test of the plant."""
+    return statement.source in _OTHER_CS or is_ctrb(statement) or is_formula(statement, _laplace_names(statement))
+
+
+def is_discrete(statement: Statement) -> bool:
+    """Say whether it works in discrete time, with whatever matrices."""
+    found = calls(statement, {*DISCRETE, *PERIOD_PLACES})
+    return any(call.text in DISCRETE or period(call.text, arguments) for call, arguments in found)
+
+
+def is_formula(statement: Statement, names: Container[str]) -> bool:
+    """Say whether it does arithmetic on one of these variables, and calls no function such as feedback."""
+    called = (word.text for word, after in pairwise(statement.words) if word.kind == "name" and after.text == "(")
+    return any(word.text in names for word in statement.words[1:]) and {*called} <= {*FUNCTIONS, *PERIOD_PLACES}
+
+
+def is_ctrb(statement: Statement) -> bool:
+    return " = [ B A * B " in spaced(word for word in statement.words if word.text != ",")
+
+
+def changes(statement: Statement, systems: set[str]) -> bool:
+    """Say whether it sets a matrix or the sample time of one of these systems."""
+    texts = [word.text for word in statement.words]
+    if texts[:2] == ["set", "("] and systems.intersection(texts[2:3]):
+        return any(spelling(word.text[1:-1]) for word in statement.words if word.kind == "string")
+    name, _, field = statement.start.text.partition(".")
+    return bool(name in systems and statement.source and spelling(field))
+
+
+def is_laplace(statement: Statement) -> bool:
+    return statement.source == "tf" and [word.text.strip("'\"") for word in statement.words[3:]] == ["(", "s", ")"]
+
+
+def _laplace_names(statement: Statement) -> set[str]:
+    return {name for name, by in statement.reads.items() if is_laplace(by)}
+
+
+def has_delay(statement: Statement) -> bool:
+    texts = [*(word.text for word in statement.words), ""]
+    if any(is_delay(text) and texts[i + 2 : i + 4] not in (["0", ""], ["0", ")"]) for i, text in enumerate(texts)):
+        return True
+    laplace = _laplace_names(statement)
+    return any(
+        call.text != "exp" or any(word.text in laplace for word in arguments[0])
+        for call, arguments in calls(statement, ("exp", "pade", "delayss"))
+    )
+
+
+def is_scaled(statement: Statement, name: str) -> bool:
+    """Say whether it multiplies a matrix by a sample time, as in A*Ts, Ts*A or Ts*(A*x)."""
+    texts = ["", "", "", *(word.text for word in statement.words), "", ""]
+    return any(
+        texts[times] == "*" and spelling(texts[other]) in ("Ts", "dt") and (times > i - 2 or texts[i - 1] == "(")
+        for i, text in enumerate(texts)
+        if text == name
+        for times, other in ((i + 1, i + 2), (i - 1, i - 2), (i - 2, i - 3))
+    )
+
+
+def simulations(statements: list[Statement], users: list[Statement], A: str, B: str) -> dict[str, str]:
+    """Return the line of each kind of simulation: "step" is x = A*x + B*u, "free" lacks B, and "Euler" adds to x."""
+    in_loops = {outline(spaced(each.words)) for each in statements if each.refusal}
+    copies = {found.groups() for text in in_loops if (found := re.match(r"(\S+) = (\S+)(?: [-+]|$)", text))}
+    sums = {
+        (found[1], factor)
+        for text in in_loops
+        if (found := re.match(r"(\S+) = \1 \+ (\S+) \* (\S+)$", text))
+        for factor in found.groups()[1:]
+    }
+    kinds, name = dict[str, str](), re.escape(A)
+    for statement in (each for each in users if each.refusal):
+        text = outline(re.sub(rf"\( {name} [-+] \S+ \* [^()]*\)", A, spaced(statement.words)))  # (A - B*K)*x
+        if found := re.search(rf"(?<!\S)(\S+) ==? (?:[^=]* \+ )?{name} \* (\S+)(?: [-+,\]]|$)", text):
+            result, state = found.groups()
+            if result == state or (state, result) in copies:
+                kinds.setdefault("step" if f" {B} * " in text else "free", place(statement))
+            elif (state, result) in sums:
+                kinds.setdefault("Euler", place(statement))
+    return kinds
