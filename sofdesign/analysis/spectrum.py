@@ -2,8 +2,7 @@
 
 import cmath
 import math
-from dataclasses import dataclass
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.linalg import lapack
@@ -13,6 +12,8 @@ from .region import Disc, HalfPlane
 
 # Newton's method on the shift stops at this error in log(trace); its last step squares what is left.
 SHIFT_TOLERANCE = 1e-5
+# It starts at the ceiling, if that is within this many times the last gap.
+NEAR_GAP = 10.0
 
 
 def _require(info: int, A: Array) -> None:
@@ -93,22 +94,28 @@ class Schur:
         return P / -p_scale, X / -x_scale
 
 
-@dataclass(frozen=True)
-class Smoothed:
-    """A smoothed excess, the Lyapunov matrix that certifies it with its dual, and its gradient in A."""
+class Smoothed(NamedTuple):
+    """A smoothed excess, and its gradient in A. The gramians are in the coordinates of Z."""
 
     value: float
     gap: float
-    P: Array
-    X: Array
-    gradient: Array
+    gradient: Array | None
+    Z: Array
+    gramians: tuple[Array, ...]
+
+    def certificates(self) -> list[Array]:
+        """Return the Lyapunov matrix that certifies the value, and its dual."""
+        return [self.Z @ each @ self.Z.conj().T for each in self.gramians]
 
 
-def smoothed_excess(A: Array, guide: HalfPlane | Disc, width: float, gap: float | None = None) -> Smoothed:
+def smoothed_excess(
+    A: Array, guide: HalfPlane | Disc, width: float, gap: float = 0.0, ceiling: float = math.inf
+) -> Smoothed:
     """Return the least shift of the guide's edge at which the Lyapunov solution has trace 1 / (2 width).
 
     This is the smoothed abscissa of Vanbiervliet et al. (2009), extended to discs and turned half-planes. It is
-    smooth in A, and at least `width` above the true excess. `gap` is a guess at the difference.
+    smooth in A, and at least `width` above the true excess. `gap` is a guess at the difference. Above `ceiling`, it
+    may return a lesser value that is above it too, and no gradient.
     """
     disc = isinstance(guide, Disc)
     if isinstance(guide, Disc):
@@ -117,7 +124,11 @@ def smoothed_excess(A: Array, guide: HalfPlane | Disc, width: float, gap: float 
         turn, schur = guide.turn, Schur(guide.turn * A if guide.turn.imag else A)
     T, identity = schur.T, schur.identity
     edge = float((np.abs(schur.values) if disc else schur.values.real).max())
-    low, high, log_gap = math.log(width / 2), math.inf, math.log(max(gap or 0.0, width))
+    room = ceiling + guide.offset - edge
+    if room < width / 2:
+        return Smoothed(edge + width / 2 - guide.offset, gap, None, schur.Z, ())
+    # In a line search the ceiling is the last value, which changes smoothly even where the gap does not.
+    low, high, log_gap = math.log(width / 2), math.inf, math.log(max(room if room < NEAR_GAP * gap else gap, width))
     for _ in range(60):
         shift = edge + math.exp(log_gap)
         P, X = schur.gramians(shift, disc, identity, identity)
@@ -132,6 +143,8 @@ def smoothed_excess(A: Array, guide: HalfPlane | Disc, width: float, gap: float 
         step = error / (fall * math.exp(log_gap))
         if abs(error) < SHIFT_TOLERANCE or high - low < SHIFT_TOLERANCE:
             break
+        if (least := shift + error / fall - guide.offset) > ceiling:  # log(trace) is convex in the shift
+            return Smoothed(least, gap, None, schur.Z, ())
         low, high = (log_gap, high) if error > 0 else (low, log_gap)
         log_gap += min(step, 10.0)
         if not low < log_gap < high:
@@ -140,7 +153,6 @@ def smoothed_excess(A: Array, guide: HalfPlane | Disc, width: float, gap: float 
         raise np.linalg.LinAlgError("the smoothed abscissa did not converge")
     gap = math.exp(log_gap + min(max(step, -SHIFT_TOLERANCE), SHIFT_TOLERANCE))
     gradient = (P.dot(T).dot(X) if disc else P.dot(X)) * (2 / (trace * fall))
-    Z, adjoint = schur.Z, schur.Z.conj().T
-    gradient = Z.dot(gradient).dot(adjoint)
+    gradient = schur.Z.dot(gradient).dot(schur.Z.conj().T)
     gradient = (turn.conjugate() * gradient).real if turn.imag else gradient
-    return Smoothed(edge + gap - guide.offset, gap, Z.dot(P).dot(adjoint), Z.dot(X).dot(adjoint), gradient)
+    return Smoothed(edge + gap - guide.offset, gap, gradient, schur.Z, (P, X))

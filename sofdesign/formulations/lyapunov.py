@@ -50,7 +50,7 @@ def _certificate(A: Array, guide: HalfPlane | Disc, width: float, level: float) 
     """Return a Lyapunov matrix for an edge shifted by at most `level`, well conditioned if there is room."""
     smoothed = smoothed_excess(A, guide, width)
     if smoothed.value <= level + 1e-3 * smoothed.gap:
-        return smoothed.P
+        return smoothed.certificates()[0]
     identity = np.eye(len(A))
     if isinstance(guide, Disc):
         schur = Schur(A - guide.centre * identity)

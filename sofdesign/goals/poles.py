@@ -122,14 +122,14 @@ class SmoothedExcess(Measure):
 
     def _evaluate(self, K: Array, ceiling: float) -> Evaluation:
         closed = self.loop.closed(K)
-        smoothed = smoothed_excess(closed.A, self.guide, self.width, self.gap)
-        self.gap = smoothed.gap
-        return smoothed.value, closed.B.T.dot(smoothed.gradient).dot(closed.C.T)
+        smoothed = smoothed_excess(closed.A, self.guide, self.width, self.gap, ceiling)
+        self.gap, gradient = smoothed.gap, smoothed.gradient
+        return smoothed.value, None if gradient is None else closed.B.T.dot(gradient).dot(closed.C.T)
 
     def sensitivity(self, K: Array, rate: float) -> tuple[Array, Array]:
         closed = self.loop.closed(K)
-        smoothed = smoothed_excess(closed.A, self.guide, self.width, self.gap)
-        return (closed.B.T @ smoothed.P @ closed.B).real, (closed.C @ smoothed.X @ closed.C.T).real
+        P, X = smoothed_excess(closed.A, self.guide, self.width, self.gap).certificates()
+        return (closed.B.T @ P @ closed.B).real, (closed.C @ X @ closed.C.T).real
 
     def unsmoothed(self, K: Array) -> float:
         return PoleExcess(self.loop, [self.guide]).quick_value(K)

@@ -28,6 +28,17 @@ def test_gradients_match_finite_differences(dt, feedthrough, seed):
         assert np.vdot(measure.evaluate(K)[1], direction) == pytest.approx((ahead - behind) / 2e-6, rel=2e-3, abs=1e-5)
 
 
+@given(seeds, st.sampled_from([0, 0.1]), st.floats(-6, 0), st.floats(-4, 1))
+def test_a_ceiling_cuts_short_only_what_is_above_it(seed, dt, width, distance):
+    K = np.random.default_rng(seed).standard_normal((2, 2))
+    loop = Loop.of(truth.planted(seed, 5, dt=dt, K=K))
+    for measure in PoleExcess(loop, edges(sof.Region(0.1, 0.5, 3), dt)).smoothed(10**width):
+        value, gradient = measure.evaluate(K)
+        room = measure.gap * 10**distance
+        assert value - room < measure.evaluate(K, value - room)[0] <= value + 1e-6 * measure.gap
+        assert measure.evaluate(K, value + room)[1] == pytest.approx(gradient, abs=1e-3 * np.abs(gradient).max())
+
+
 @given(seeds, st.sampled_from([0, 0.1]), st.booleans())
 def test_norms_match_slycot_and_scipy(seed, dt, feedthrough):
     K = np.random.default_rng(seed).standard_normal((2, 2))
