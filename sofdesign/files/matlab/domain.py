@@ -1,0 +1,75 @@
+"""Tell from a script's uses of A whether it is in continuous or discrete time, and which D and E go with it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..variables import Variables, spelling
+from ..workspace import Workspace
+from . import uses
+from .statements import Statement
+from .tokens import Token
+from .uses import place, spaced
+from .values import Values, is_zero
+
+
+def own_system(
+    values: Values, names: list[str], users: list[Statement], sources: list[Statement], space: Workspace
+) -> Variables:
+    """Return what the script's own systems on A say of D, E and Ts; and note what its other uses of A show."""
+    found: Variables = {}
+    likely: Variables = {}  # from systems that can be worked out only in part
+    statements = values.script.statements
+    timed = any(spelling(name) in ("Ts", "dt") for each in sources for name in each.reads)  # A is built from it
+    for statement in users:
+        line = place(statement)
+        if not timed and uses.is_scaled(statement, names[0]):
+            space.continuous = space.continuous or line
+        for call, arguments in uses.calls(statement, {*uses.CONTINUOUS, *uses.DISCRETE, "ss", "dss", "idss"}):
+            texts = list(map(spaced, arguments))
+            first = [*(word.text for word in arguments[0]), "," * (len(texts) > 1)]
+            if first[0] != names[0] or not (first[1] in (",", "'") or call.text == "expm"):
+                continue
+            if call.text in uses.CONTINUOUS:
+                space.continuous = space.continuous or line
+            elif call.text in uses.DISCRETE:
+                space.discrete = space.discrete or line
+            elif isinstance(own := values.of(statement.inner(call, "<call>")), dict):
+                if "Ts" in found and not np.array_equal(found["Ts"], own["Ts"]):
+                    space.continuous, space.discrete = space.continuous or line, space.discrete or line
+                kept = ("E", "Ts", "D" * (texts[:3] == names))
+                found = {key: own[key] for key in own if key in kept} | found
+            else:
+                likely = _in_part(values, statement, call.text, arguments, texts[:3] == names, space) | likely
+    kinds = uses.simulations(statements, users, *names[:2])
+    space.stepped = space.stepped or kinds.get("step", "")
+    if not (timed or space.discrete or space.stepped or np.any(found.get("Ts"))):
+        space.continuous = space.continuous or kinds.get("Euler", "")
+    if sign := kinds.get("free") or next(map(place, filter(uses.is_discrete, statements)), ""):
+        space.sign = f"{sign} suggests"
+    systems = {each.start.text for each in users if each.source in ("ss", "dss")}
+    if change := next((each for each in statements if uses.changes(each, systems)), None):
+        space.doubts.append(f"{place(change)} changes a system, and was not applied; pick that with names=, or --names")
+    if found:
+        return {"E": None} | found  # a system without E shows that a variable E is something else
+    return {} if space.continuous else likely
+
+
+def _in_part(
+    values: Values, statement: Statement, function: str, arguments: uses.Arguments, is_plant: bool, space: Workspace
+) -> Variables:
+    """Return the sample time of a system on A that cannot be worked out whole, and note what else is missed."""
+
+    def value(words: list[Token]) -> Any:
+        return values.of(statement.inner(words[0], "<argument>"))
+
+    if is_plant and function != "idss":
+        for key, words in zip("DE", arguments[3 : uses.PERIOD_PLACES[function]], strict=False):
+            if spaced(words) != key and not is_zero(value(words)):
+                space.doubts.append(f"{place(statement)} gives the plant its {key}, which was not read; call it {key}")
+    period = value(words) if (words := uses.period(function, arguments)) else 0.0
+    if not is_zero(period):
+        space.stepped = space.stepped or place(statement)
+    return {"Ts": period} if isinstance(period, float) and period else {}

@@ -1,0 +1,94 @@
+"""Work out a script's variables on demand: each statement once, and only if something asked for depends on it."""
+
+from __future__ import annotations
+
+from collections.abc import Container
+from typing import Any
+
+import numpy as np
+
+from ..formula import Formula
+from ..limits import Allowance
+from ..text import quoted
+from ..variables import Unusable, spelling
+from .expressions import Evaluator, Refusal, RefusedError
+from .statements import Script, Statement
+from .tokens import Tokens
+
+WAY_OUT = "Write the value out, or run the script and save the matrices: save plant.mat A B C D"
+
+
+class Values:
+    def __init__(self, lines: list[str]) -> None:
+        self.script, self.lines, self.allowance = Script(lines), lines, Allowance()
+        self.results: dict[Statement, dict[str, Any] | Refusal] = {}
+        try:
+            self.script.read()
+        except ValueError as error:
+            raise ValueError(self._located(self.script.tokens.line, error)) from error
+
+    def sources(self, *statements: Statement, done: Container[Statement] = ()) -> list[Statement]:
+        """Return these statements and all that they depend on, in the script's order, as far as those that are done."""
+        found, waiting = set(statements), list(statements)
+        while waiting:
+            statement = waiting.pop()
+            new = set() if statement.refusal or statement in done else set(statement.reads.values()) - found
+            found |= new
+            waiting += new
+        return sorted(found, key=lambda each: each.number)
+
+    def of(self, statement: Statement, name: str = "") -> Any:
+        """Return what a statement gives a variable, or a `Refusal`. A call or an argument within it needs no name."""
+        for each in self.sources(statement, done=self.results):
+            if each not in self.results:
+                self.results[each] = self._evaluated(each)
+        result = self.results[statement]
+        if isinstance(result, Refusal):
+            return result
+        return result.get(name, self._refusal(statement, "it is not understood"))
+
+    def _refusal(self, statement: Statement, cause: object, line: int | None = None) -> Refusal:
+        own = isinstance(cause, RefusedError)
+        return Refusal(str(cause) if own else self._located(line or statement.start.line, cause))
+
+    def _evaluated(self, statement: Statement) -> dict[str, Any] | Refusal:
+        if statement.refusal:
+            return self._refusal(statement, statement.refusal)
+        tokens = Tokens(self.lines, statement.start)
+        read = {name: self.of(by, name) for name, by in statement.reads.items()}
+        evaluator = Evaluator(
+            tokens,
+            read,
+            self.script.functions,
+            self.allowance,
+            lambda error: self._refusal(statement, error, tokens.line),
+        )
+        try:
+            inner = {"<call>": evaluator.operand, "<argument>": evaluator.argument}.get(statement.source)
+            return {"": inner()} if inner else evaluator.assignment()
+        except ValueError as error:
+            return evaluator.refuse(error)
+
+    def _located(self, line: int, cause: object) -> str:
+        return f"line {line}: {cause}, in {quoted(self.lines[line - 1])}"
+
+
+def known(name: str, value: Any, advice: str = "") -> Any:
+    if isinstance(value, Refusal):
+        raise ValueError(f"{value.message}; the plant's {name} depends on that. {WAY_OUT}{advice}")
+    return value
+
+
+def is_zero(value: Any) -> bool:
+    return isinstance(value, float | np.ndarray) and not np.any(value)
+
+
+def settled(name: str, value: Any) -> Any:
+    """Return a struct without its unknown fields, unless they are parts of a plant."""
+    if not isinstance(value, dict):
+        return Unusable("transfer function") if isinstance(value, Formula) else known(name, value)
+    return {
+        key: settled(f"{name}.{key}", each)
+        for key, each in value.items()
+        if spelling(key) or not isinstance(each, Refusal)
+    }
