@@ -1,4 +1,6 @@
+import contextlib
 import json
+import re
 import shutil
 import subprocess
 import warnings
@@ -7,6 +9,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.linalg
+import scipy.signal
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scripts import DISCRETE, PLANT, REFUSED, SCRIPTS, STAND_INS
@@ -73,7 +76,7 @@ def test_a_whole_script_is_read_as_octave_runs_it_or_is_refused(name, load, octa
         *(
             "if x, A(1) = 2; end",
             "for A = 1:2, end",
-            "[A, B] = c2d(A, B, 1);",
+            "[A, B] = d2c(A, B, 1);",
             "A{1} = 2;",
             "x = A = 2;",
             "A++;",
@@ -100,6 +103,13 @@ def test_whatever_might_change_the_plant_is_refused_with_its_line(load, rest):
         PLANT + "pkg load control\nsisotool",
         *(PLANT + f"C = {other};" for other in ("[B A*B]", "[B, A*B]", "ctrb(A, B)", "pid(1, 2)", "tf(1, [1 0])")),
         PLANT + "s = tf('s'); C = 2 + 1/s;",
+        PLANT + "D = [0 0; 0 0];",
+        PLANT + "E = [1; 1];",
+        PLANT + "a1 = A'; b1 = C'; c1 = B'; a2 = -A; b2 = -B; c2 = -C;",
+        PLANT + "Gd = c2d(ss(A, B, C, D), 0.1); [a, b1, c1, d] = ssdata(Gd);",
+        PLANT + "[F, H, C, D] = ssdata(c2d(ss(A, B, C, D), 0.1));",
+        PLANT + "[A, B] = c2d(A, B, 0.1);" + PLANT,
+        "G = ss([0 1; -2 -3], [0; 1], [1 0], 0); Gd = c2d(G, 0.1); Gd.InputName = 'u';",
         "G = ss([0 1; -2 -3], [0; 1], [1 0], 0); G.InputDelay = 0; n = G.Name; y = step(G);",
         "P.A = [0 1; -2 -3]; P.B = [0; 1]; P.C = [1 0]; P.Ts = 0.1; Pd = c2d(ss(P.A, P.B, P.C, 0), P.Ts)",
         "function model\n" + PLANT + "function other\nA = 1;",
@@ -138,6 +148,12 @@ def test_a_transfer_function_keeps_its_exact_coefficients(load):
         ("if ready, G = ss(A, B, C, D, 'Ts', 0.3); end", 0.3),
         ("G = ss(A, B, C, D, 0.3); [A, B, C, D] = ssdata(G);", 0.3),
         ("P.A = 0*A; P.B = B; P.C = C; lqr(P.A, B, Q, R); P.A = A; P.Ts = 0.3; clear A B C D", 0.3),
+        ("dt = 0.1; [t, x] = ode45(@(t, x) A*x + B, 0:dt:1, [0; 0]);", 0),
+        ("dt = 0.1; rate = @(t, x) (A - B*K)*x; ode23(rate, 0:dt:1, [1; 0])", 0),
+        ("dt = 0.1; y = lsim(A, B, C, D, u, 0:dt:1);", 0),
+        ("Ts = 2; K = place(A, B, [-4 -5]/Ts); step(ss(A - B*K, B, C, D))", 0),
+        ("dt = 0.1; F = A - B*K; initial(ss(F, B, C, D), [1; 0], 0:dt:1)", 0),
+        ("Ts = 0.1; K = dlqr(A, B, Q, R); step(A, B, C, D)", 0.1),
         ("E = eye(2) * 2; Ts = 0; sys = ss(A, B, C, D);", 0),
     ],
 )
@@ -146,10 +162,30 @@ def test_the_sample_time_comes_from_its_use(load, rest, dt):
     assert (plant.dt, plant.A.tolist()) == (dt, A.tolist())
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("rest", "names"),
+    [
+        ("[A, B] = c2d(A, B, 0.25);", None),
+        ("Ts = 7; h = 0.25; G = c2d(ss(A, B, C, D), h, 'zoh'); A = G.A; B = G.b; dlqr(A, B, Q, R)", None),
+        ("G = ss(A, B, C, D); clear D; [A, B, C] = ssdata(c2d(G, 0.25));", None),
+        ("G = c2d(ss(A, B, C, D), 0.25);", "G"),
+    ],
+)
+def test_c2d_may_give_the_plant(load, rest, names):
+    plant = load(PLANT + "D = 3;" + rest, names=names)
+    *expected, dt = scipy.signal.cont2discrete((A, np.array(B), np.array(C), np.array([[3]])), 0.25)
+    for key, matrix in zip("ABCD", expected, strict=True):
+        assert getattr(plant, key) == pytest.approx(matrix)
+    assert plant.dt == dt
+
+
 @pytest.mark.parametrize(
     ("content", "words", "options"),
     [
         (PLANT + "Ts = 0.1;", "taken to be in discrete time.*dt=0", {"dt": 0}),
+        (PLANT + "Ts = 0.1; ode45(@rig, 0:Ts:1, A*x);", "taken to be in discrete time.*dt=0", {"dt": 0}),
+        ("h = 1; F = [0 1; 9 0]; A = eye(2) + h*F; B = [0; h]; C = [1 0];", "as line 1 suggests", {"dt": 1}),
         (PLANT + "K = dlqr(A, B, Q, R);", "taken to be in discrete time", {"dt": 0.5}),
         *((PLANT + rest, "taken to be in discrete time, as line", {"dt": 0.5}) for rest in STEPPED),
         *((PLANT + rest, "continuous time; if it is sampled, as line", {"dt": 0.5}) for rest in HINTED),
@@ -199,6 +235,8 @@ def test_a_contradiction_is_refused_and_an_option_settles_it(load, content, word
         (PLANT + "G = ss(A, B, C, D, 'InputDelay', 2);", "line 5 has a delay"),
         (PLANT + "s = tf('s');\nG = ss(A, B, C, D)*exp(-2*s);", "line 6 has a delay"),
         (PLANT + "G = ss(A, B, C, D);\nset(G, 'Ts', 2);", "line 6 changes a system"),
+        (PLANT + "M = expm([-A B; 0 0 0]/2);\nA = M(1:2, 1:2); B = M(1:2, 3);", "if it is sampled, as line 6"),
+        (PLANT + "[F, H] = c2d(A, B, 1);\nA = [F H; 0 0 1]; B = [H; 1]; C = [C 0];", "in discrete time, as line 6"),
         (PLANT + "G = dss(A, B, C, D, mass());", "line 5 gives the plant its E"),
         (PLANT + "E = eye(2); G = dss(A, [B w], C, 0, E, 0.1);", "E was taken as a descriptor"),
         ("A = eye(2); B = [0; 1];\nW = tf(1, [1 1]);", "W was taken as the plant, and not A of line 1"),
@@ -223,6 +261,13 @@ def test_what_may_belong_to_the_plant_and_is_not_read_gets_a_warning(load, text,
         ("s = tf('s'); G = 1/(s + 1); K = 1/s;", r"several plants \(G, K\)"),
         ("s = tf('s');\nG = 1/(s + 1)^1e9;", "line 2: "),
         ("s = tf('s');\nG = tf(1, [1 1], 0.1)/s;", "line 2: "),
+        (PLANT + "[A, H] = c2d(A, B, 1);", "line 5 takes only one of A and B from c2d"),
+        (PLANT + "[F, B] = c2d(A, B, 1);", "line 5 takes only one of A and B from c2d"),
+        (PLANT + "[A, B] = c2d(A, B, 1); lqr(A, B, Q, R)", "line 5 uses A in continuous time"),
+        (PLANT + "[A, B] = ssdata(c2d(ss(A, B, C, D), 1, 'tustin'));", "line 5: .*zero-order hold"),
+        (PLANT + "[A, B] = ssdata(c2d(ss(A, B, C, D, 1), 1));", "line 5: c2d needs a system in continuous time"),
+        ("G = ss(1, 1, 1, 0, 'Ts', tf('s'));", "line 1: a sample time must be a number"),
+        ("G = zpk([], zeros(1, 2000), 1);", "limit of 500 poles"),
         ("s = tf('s'); A = 1/s; B = 1; C = 1;", "A must be a matrix"),
     ],
 )
@@ -278,6 +323,7 @@ WORDS = [
     "diag(",
     "poly(",
     "zpk(",
+    "c2d(",
     "tf('s')",
 ]
 
@@ -300,6 +346,39 @@ def test_any_script_is_read_or_gets_our_error(words):
             assert read_matlab(text + "".join(words)).variables is not None
         except ValueError as error:
             assert str(error).startswith(("line ", "it holds several"))
+
+
+WELL_FORMED = [
+    "s = tf('s'); G = (2*s + 6)/(s^2 + 3*s + 2)*zpk(-3, [-1 -2], 2) - tf(1, [1 2]);",
+    "G = tf(poly(-3), [1 3 2]); [n, d] = tfdata(G, 'v'); [A, B, C, D] = tf2ss(n, d);",
+    "G = ss(-1, 2, 3, 4); G.B = 5; [A, B, C, D] = ssdata(c2d(G, 1, 'zoh')); [A, B] = c2d(A, B, 2);",
+    PLANT + "s = tf('s'); G = dss(A, B, C, D, eye(2), 'Ts', 1); G.InputDelay = 2; set(G, 'Ts', 2); exp(-2*s)",
+    PLANT + "f = @(t, x) A*x; ode45(f, 0:1); ss(A - B*K, B, C, D); for k = 1:3, x = A*x + B*u; end",
+]
+ODD = [
+    "",
+    "[]",
+    "0",
+    "-1",
+    "1e999",
+    "s",
+    "G",
+    "A",
+    "'v'",
+    "[1 2; 3 4]",
+    "tf('s')",
+    "zeros(0, 3)",
+    "{}",
+    "struct('A', 1)",
+]
+
+
+@pytest.mark.parametrize("text", WELL_FORMED, ids=range(len(WELL_FORMED)))
+def test_a_script_with_one_odd_value_is_read_or_gets_our_error(text):
+    for word in re.finditer(r"'\w*'|[\w.]+", text):
+        for odd in ODD:
+            with contextlib.suppress(ValueError):
+                read_matlab(text[: word.start()] + odd + text[word.end() :])
 
 
 def workbook(path, **sheets):

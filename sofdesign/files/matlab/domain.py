@@ -7,16 +7,36 @@ from typing import Any
 import numpy as np
 
 from ..variables import Variables, spelling
-from ..workspace import Workspace
+from ..workspace import Workspace, looks_sampled
 from . import uses
+from .expressions import Refusal
 from .statements import Statement
 from .tokens import Token
 from .uses import place, spaced
-from .values import Values, is_zero
+from .values import Part, Values, is_zero, known
+
+
+def sampling(values: Values, core: list[Part], space: Workspace) -> float | None:
+    """Return the period if c2d gave A, and note if A is built from a sampled matrix in another way."""
+    (A, by), (B, input_by), _ = core
+    of_A, of_B, _ = values.need_sampling(*core)
+    matrix = known(A, values.of(by, A))
+    if of_A != of_B and not isinstance(values.of(input_by, B), Refusal):
+        raise ValueError(
+            f"{place(by if of_A else input_by)} takes only one of {A} and {B} from c2d; give names=, or --names"
+        )
+    if uses.makes_step(by):
+        space.sign = f"{place(by)} suggests"
+    periods = {each["Ts"] for each in values.sampled or () if of_A and np.array_equal(each["A"], np.atleast_2d(matrix))}
+    if len(periods) == 1:
+        space.discrete = place(by)
+        return float(*periods)
+    space.stepped = place(by) * of_A
+    return None
 
 
 def own_system(
-    values: Values, names: list[str], users: list[Statement], sources: list[Statement], space: Workspace
+    values: Values, A: Any, names: list[str], users: list[Statement], sources: list[Statement], space: Workspace
 ) -> Variables:
     """Return what the script's own systems on A say of D, E and Ts; and note what its other uses of A show."""
     found: Variables = {}
@@ -45,10 +65,12 @@ def own_system(
                 likely = _in_part(values, statement, call.text, arguments, texts[:3] == names, space) | likely
     kinds = uses.simulations(statements, users, *names[:2])
     space.stepped = space.stepped or kinds.get("step", "")
-    if not (timed or space.discrete or space.stepped or np.any(found.get("Ts"))):
-        space.continuous = space.continuous or kinds.get("Euler", "")
     if sign := kinds.get("free") or next(map(place, filter(uses.is_discrete, statements)), ""):
         space.sign = f"{sign} suggests"
+    if not (timed or space.discrete or space.stepped or np.any(found.get("Ts"))):
+        space.continuous = space.continuous or kinds.get("Euler", "")
+        if not (space.sign or looks_sampled(A)):
+            space.continuous = space.continuous or uses.flow(statements, users, names[0])
     systems = {each.start.text for each in users if each.source in ("ss", "dss")}
     if change := next((each for each in statements if uses.changes(each, systems)), None):
         space.doubts.append(f"{place(change)} changes a system, and was not applied; pick that with names=, or --names")

@@ -12,7 +12,7 @@ import numpy as np
 from ..formula import Formula
 from ..limits import Allowance, require_depth
 from .arithmetic import Value, call, indexed, join, operate, placed, stepped
-from .systems import NO_DELAY, SYSTEMS, System, TransferFunction, combined, is_delay, several, system
+from .systems import NO_DELAY, SYSTEMS, System, TransferFunction, combined, held, is_delay, several, system
 from .tokens import Tokens
 
 _ENDS = (";", ",", "\n", "")
@@ -31,7 +31,10 @@ class RefusedError(ValueError):
 
 
 class Evaluator:
-    """`known` has the variables that the statement reads, and `refuse` words an error for its line."""
+    """`known` has the variables that the statement reads, and `refuse` words an error for its line.
+
+    `sampled` collects what c2d returns. Without it, c2d is not supported.
+    """
 
     def __init__(
         self,
@@ -40,9 +43,10 @@ class Evaluator:
         own: set[str],
         allowance: Allowance,
         refuse: Callable[[ValueError], Refusal],
+        sampled: list[System] | None,
     ) -> None:
         self.tokens, self.known, self.own, self.allowance, self.refuse = tokens, known, own, allowance, refuse
-        self.depth, self.ends = 0, list[float]()
+        self.sampled, self.depth, self.ends = sampled, 0, list[float]()
 
     def assignment(self) -> dict[str, Any]:
         """Return the variables that the statement sets."""
@@ -87,7 +91,10 @@ class Evaluator:
             tokens.skip(",")
         tokens.expect("=")
         function = self._function(tokens.take().text)
-        values = several(function, self._arguments(), len(names), self.allowance)
+        if function == "c2d" and len(names) == 2:
+            values = [*map(self._held(of_matrices=True).get, "AB")]
+        else:
+            values = several(function, self._arguments(), len(names), self.allowance)
         if tokens.next.text not in _ENDS:
             raise tokens.unexpected("the end of the statement")
         return dict(zip(names, values, strict=False))
@@ -96,6 +103,12 @@ class Evaluator:
         if name in self.own or name in self.known:
             raise ValueError(f"{name} is the file's own, and no function in a file is run")
         return name
+
+    def _held(self, *, of_matrices: bool) -> System:
+        if self.sampled is None or isinstance((arguments := self._arguments())[0], dict) == of_matrices:
+            raise ValueError("c2d(...) is not supported with these arguments and results")
+        self.sampled.append(held(arguments, self.allowance))
+        return self.sampled[-1]
 
     def argument(self) -> Any:
         return self._range(in_brackets=False)
@@ -189,6 +202,8 @@ class Evaluator:
             return indexed(np.atleast_2d(_numeric(value)), self._places(name), self.allowance)
         if called and self._function(name) in (*SYSTEMS, "zpk"):
             return system(name, self._arguments(), self.allowance)
+        if called and name == "c2d":
+            return self._held(of_matrices=False)
         if called and name == "exp":
             if isinstance((arguments := self._arguments())[0], Formula):
                 raise ValueError(NO_DELAY)

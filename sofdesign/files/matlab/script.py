@@ -10,20 +10,18 @@ from ..formula import Formula
 from ..variables import Variables, holds_plant, spelling
 from ..workspace import Workspace, looks_sampled
 from . import uses
-from .domain import own_system
+from .domain import own_system, sampling
 from .expressions import Refusal
 from .statements import Statement, root
-from .systems import SYSTEMS, System, TransferFunction, is_proper
+from .systems import MOST_POLES, SYSTEMS, System, TransferFunction, is_proper
 from .uses import place
-from .values import Values, is_zero, known, settled
+from .values import Part, Values, is_zero, known, settled
 
 # What these return is no part of the plant, whatever it is called: [V, D] = eig(A), or [K, S, E] = lqr(A, B, Q, R).
 _ANALYSES = {"eig", "eigs", "svd", "schur", "jordan", "damp", "pole", "roots"}
 _ANALYSES |= {"lqr", "dlqr", "lqe", "lqi", "care", "dare"}
 _ONLY_ABC = 'give names="A, B, C", or --names A,B,C'
 _REQUIRED = ({"A"}, {"B", "B2"}, {"C", "C2"})
-
-Part = tuple[str, Statement]  # a variable, and the statement that set it
 
 
 def read_matlab(text: str, names: dict[str, str] | None = None) -> Workspace:
@@ -113,6 +111,8 @@ class _Reader:
                 by = by.reads[name]
             if key in ("B2", "C2") and {"A2", key[0]} <= script.variables.keys() and "B1" not in script.variables:
                 continue  # of a second system
+            if key and name[0] in "bc" and name[1:] and {"A", f"a{name[1:]}"} <= script.variables.keys():
+                continue  # likewise
             if (
                 key
                 and by is not None
@@ -122,13 +122,14 @@ class _Reader:
         return found
 
     def _of_struct(self, name: str, loose: dict[str, Part]) -> Workspace:
+        self.values.need_sampling((name, self.script.variables[name]))
         struct, space = known(name, self.values.of(self.script.variables[name], name)), Workspace({})
         if isinstance(struct, Formula):
             if not is_proper(struct):
                 raise ValueError(f"{name} needs at least one pole, and no more zeros than poles")
-            return Workspace({}, transfer_function=(struct.top, struct.bottom, 0.0))
+            return _of_coefficients(name, struct.top, struct.bottom, 0.0)
         if isinstance(struct, TransferFunction):
-            return Workspace({}, transfer_function=(*struct.coefficients, struct["Ts"]))
+            return _of_coefficients(name, *struct.coefficients, struct["Ts"])
         has_period = isinstance(struct, dict) and "Ts" in struct
         around = {
             key: self.values.of(by, own)
@@ -144,7 +145,7 @@ class _Reader:
             sources = self.values.sources(self.script.variables[name])
             since = max((each.number for each in sources if each.start.text in (name, f"{name}.A")), default=0)
             users = [each for each in self.script.statements[since + 1 :] if name in each.reads]
-            system = own_system(self.values, [f"{name}.{key}" for key in "ABC"], users, sources, space)
+            system = own_system(self.values, struct["A"], [f"{name}.{key}" for key in "ABC"], users, sources, space)
             if "Ts" in system or space.continuous:
                 given = (key for key in (*around, *struct) if spelling(key) in ("Ts", "dt"))
                 space.unused = next((f"{key} not applied" for key in given if not np.any(system.get("Ts"))), "")
@@ -161,13 +162,15 @@ class _Reader:
             spelling(key): each for key, each in sorted(loose.items(), key=lambda item: item[0] == spelling(item[0]))
         }
         core = [chosen[key] for keys in _REQUIRED for key in sorted(keys & chosen.keys())[:1]]
-        sources = self.values.sources(*(by for _, by in core))
+        sources, space = self.values.sources(*(by for _, by in core)), Workspace({})
+        period = sampling(self.values, core, space)
         A = settled(core[0][0], self.values.of(core[0][1], core[0][0]))
         if uses.is_ctrb(core[2][1]):
             raise ValueError(f"{place(core[2][1])} makes C the controllability matrix; add the outputs' C above it")
         users = [each for each in self.script.statements if each.reads.get(core[0][0]) is core[0][1]]
-        space = Workspace({})
-        system = own_system(self.values, [name for name, _ in core], users, sources, space)
+        system = own_system(self.values, A, [name for name, _ in core], users, sources, space)
+        if period and not is_zero(system.get("Ts")):  # a system in continuous time on a sampled A is refused later
+            system["Ts"] = period
         for key, value in self._inherited(core, sources).items():
             if key not in chosen and not (key == "Ts" and (space.continuous or "dt" in chosen)):
                 system.setdefault(key, value)
@@ -183,7 +186,8 @@ class _Reader:
                 continue
             advice = f". If {name} is no part of the plant, {_ONLY_ABC}" * ((name, by) not in core)
             value = settled(name, known(name, value, advice))
-            if by in sources and (name, by) not in core and np.size(value) == 1 and part not in ("Ts", "dt"):
+            is_read = by in sources and not (part == "D" and any(uses.feeds_through(each, name) for each in sources))
+            if is_read and (name, by) not in core and np.size(value) == 1 and part not in ("Ts", "dt"):
                 if part == "D" and np.any(value):
                     raise ValueError(
                         f"{place(by)}: {name} is used as a parameter, but also names a matrix of the plant; "
@@ -191,18 +195,23 @@ class _Reader:
                     )
                 if np.size(A) > 1:
                     continue  # such as a capacitance C1, or Young's modulus E
+            if part == "E" and np.ndim(value) == np.ndim(A) == 2 and len(A) == len(value) != np.shape(value)[1]:
+                continue  # where disturbances enter
             space.variables[key] = value
         if self.names is None:
             space.doubts += self._other_meanings(core, sources, space.variables)
         space.stated, space.variables = set(system), system | space.variables
+        if is_zero(space.variables.get("D")) and not chosen.keys() & {"B2", "D22"}:
+            space.variables["D"] = 0.0  # its shape may be that of an earlier C
         space.sign = space.sign or "its eigenvalues suggest" * looks_sampled(A)
         return space
 
     def _inherited(self, core: list[Part], sources: list[Statement]) -> Variables:
         """Return any D, E and Ts of the system that A, B and C were taken from, as by ssdata."""
         matrices = {key: self.values.of(by, name) for key, (name, by) in zip("ABC", core, strict=True)}
-        for own in (self.values.of(each, root(each.start.text)) for each in reversed(sources)):
-            if isinstance(own, System) and all(np.array_equal(M, own[key]) for key, M in matrices.items()):
+        earlier = [self.values.of(each, root(each.start.text)) for each in reversed(sources)]
+        for own in (*earlier, *(self.values.sampled or ())):
+            if isinstance(own, System) and all(np.array_equal(M, own.get(key, ())) for key, M in matrices.items()):
                 return {key: settled(key, own[key]) for key in ("D", "E", "Ts") if not is_zero(own.get(key, 0.0))}
         return {}
 
@@ -221,12 +230,18 @@ class _Reader:
                     f"the plant was taken from A, B and C, with {name} of {place(last)}, and not from the system of "
                     f"{place(each)}; say which with names=, or --names"
                 )
-        readers = [each for each in statements if "D" in each.reads]
+        readers = [each for each in statements if "D" in each.reads and each.start.text != "D"]
         if not is_zero(read.get("D", 0.0)) and readers and not any(core[2][0] in each.reads for each in readers):
             doubts.append(f"D was taken as the feedthrough; if it is a parameter of {place(readers[0])}, {_ONLY_ABC}")
         if "A1" in self.script.variables and read.keys() & {"B1", "C1"} and not read.keys() & {"B2", "D11", "D12"}:
             doubts.append(f"B1 and C1 were taken as performance channels; if they belong to A1, {_ONLY_ABC}")
         return doubts
+
+
+def _of_coefficients(name: str, top: Any, bottom: Any, period: Any) -> Workspace:
+    if len(bottom) > MOST_POLES + 1:
+        raise ValueError(f"{name} passes the limit of {MOST_POLES} poles; give the plant as A, B and C")
+    return Workspace({}, transfer_function=(top, bottom, period))
 
 
 def _is_struct(name: str, statement: Statement) -> bool:

@@ -9,11 +9,12 @@ import numpy as np
 
 from ..formula import MOST_ORDER, Formula
 from ..limits import Allowance
-from .arithmetic import call
+from .arithmetic import call, join, operate
 
 SYSTEMS = ("ss", "dss", "tf", "struct")
 NO_DELAY = "a delay is not read from a script; give it to sofdesign.Process, or as --delay"
-_ENTRIES_PER_PRODUCT = 1000  # a product of two transfer functions takes about as long as making this many
+MOST_POLES = 500  # of a plant given as a transfer function, whose exact realisation takes seconds at this order
+_ENTRIES_PER_PRODUCT = 5000  # a product of two transfer functions takes about as long as making this many
 
 
 class System(dict[str, Any]):
@@ -57,6 +58,8 @@ def system(function: str, arguments: list[Any], allowance: Allowance) -> dict[st
     for name in properties.keys() & {"variable", "timeunit"}:
         raise ValueError(f"the property {name} is not supported")
     period = {"Ts": properties.get("ts", [*given, 0.0][len(keys)])}
+    if not isinstance(period["Ts"], float | np.ndarray):
+        raise ValueError("a sample time must be a number")
     if function != "tf":
         matrices = {key.upper(): value for key, value in properties.items() if key in (*"abcde",)}
         return System(dict(zip(keys, given, strict=False)) | matrices | period)
@@ -65,6 +68,27 @@ def system(function: str, arguments: list[Any], allowance: Allowance) -> dict[st
     if np.ndim(given[0]) == 2 and len(given[0]) > 1:
         raise ValueError("tf is supported with one row of coefficients")
     return found
+
+
+def held(arguments: list[Any], allowance: Allowance) -> System:
+    """Read c2d: sample a state-space system, or A and B, with a zero-order hold."""
+    match arguments:
+        case [System() as own, float(period), *rest] if type(own) is System and list(map(str, rest)) in ([], ["zoh"]):
+            pass
+        case [float() | np.ndarray() as A, float() | np.ndarray() as B, float(period)]:
+            own = System(A=A, B=B, Ts=0.0)
+        case _:
+            raise ValueError("c2d is supported as c2d(ss(A, B, C, D), Ts) or c2d(A, B, Ts), with a zero-order hold")
+    numeric = all(isinstance(own[key], float | np.ndarray) for key in ("A", "B", "Ts"))
+    if not numeric or "E" in own or np.any(own["Ts"]) or period <= 0:
+        raise ValueError("c2d needs a system in continuous time with no E, and a positive period")
+    A, B = np.atleast_2d(own["A"], own["B"])
+    if A.shape != (n := len(B), n):
+        raise ValueError(f"c2d needs a square A with as many rows as B, not the shapes {A.shape} and {B.shape}")
+    allowance.entries(n + B.shape[1], n + B.shape[1])
+    step = np.pad(operate("*", join([A, B], 1, allowance), period, allowance), ((0, B.shape[1]), (0, 0)))
+    whole = np.atleast_2d(call("expm", lambda: [step], allowance))
+    return System(own, A=whole[:n, :n], B=whole[:n, n:], Ts=period)
 
 
 def is_proper(formula: Formula) -> bool:

@@ -17,6 +17,8 @@ CONTINUOUS = {"c2d", "c2dm", "lqr", "lqrd", "lqe", "care", "icare", "lyap", "exp
 DISCRETE = {"d2c", "dlqr", "dlqe", "dare", "idare", "dlyap", "dstep", "dlsim", "dimpulse"}
 PERIOD_PLACES = {"ss": 4, "dss": 5, "idss": 6, "tf": 2, "zpk": 3}  # among the arguments, from 0
 _OTHER_CS = {"ctrb", "obsv", "pid", "pidstd", "pidtune", "tf", "zpk"}
+_RESPONSES = {"step", "impulse", "initial", "lsim"}  # given matrices, they work in continuous time
+_SOLVERS = {"ode45", "ode23", "ode113", "ode15s", "ode23s", "lsode"}
 _INNERMOST = re.compile(r" [({][^(){}]*[)}]")
 
 Arguments = list[list[Token]]
@@ -82,6 +84,11 @@ def is_ctrb(statement: Statement) -> bool:
     return " = [ B A * B " in spaced(word for word in statement.words if word.text != ",")
 
 
+def feeds_through(statement: Statement, name: str) -> bool:
+    """Say whether it gives this variable to ss as D."""
+    return any([*map(spaced, arguments[3:4])] == [name] for _, arguments in calls(statement, ("ss",)))
+
+
 def changes(statement: Statement, systems: set[str]) -> bool:
     """Say whether it sets a matrix or the sample time of one of these systems."""
     texts = [word.text for word in statement.words]
@@ -119,6 +126,34 @@ def is_scaled(statement: Statement, name: str) -> bool:
         if text == name
         for times, other in ((i + 1, i + 2), (i - 1, i - 2), (i - 2, i - 3))
     )
+
+
+def makes_step(statement: Statement) -> bool:
+    """Say whether it makes the matrix of one time step, as expm(A*h) and eye(n) + A*h do, or copies from one."""
+    product = r"\S+ \.?\* \S+"
+    text = outline(spaced(statement.words))
+    if (copied := statement.reads.get(statement.source)) and text.endswith(f" = {statement.source}"):
+        text = outline(spaced(copied.words))
+    return bool(re.fullmatch(rf"\S+ = (expm|eye \+ {product}|{product} \+ eye)", text))
+
+
+def flow(statements: list[Statement], users: list[Statement], A: str) -> str:
+    """Return a line that simulates A in continuous time: by a solver, by step(A, ...), or as ss(A - B*K, ...)."""
+    loop, direct = rf"(\( )?{re.escape(A)} [-+] \S+ \* ", set(users)
+    loops = {each for each in users if re.match(rf"\S+ = {loop}", spaced(each.words))}
+    handles = {each for each in users if each.source == "@"}
+    for statement in statements:
+        for call, (first, *_) in calls(statement, {*_RESPONSES, *_SOLVERS, "ss"}):
+            text, by = spaced(first), statement.reads.get(first[0].text)
+            if call.text in _SOLVERS:
+                found = by in handles or (statement in direct and f" {A} * " in text)
+            else:
+                found = (by in loops and len(first) == 1) or (
+                    statement in direct and bool(text == A or re.match(loop, text))
+                )
+            if found:
+                return place(statement)
+    return ""
 
 
 def simulations(statements: list[Statement], users: list[Statement], A: str, B: str) -> dict[str, str]:

@@ -13,15 +13,19 @@ from ..text import quoted
 from ..variables import Unusable, spelling
 from .expressions import Evaluator, Refusal, RefusedError
 from .statements import Script, Statement
+from .systems import System
 from .tokens import Tokens
 
 WAY_OUT = "Write the value out, or run the script and save the matrices: save plant.mat A B C D"
+
+Part = tuple[str, Statement]  # a variable, and the statement that set it
 
 
 class Values:
     def __init__(self, lines: list[str]) -> None:
         self.script, self.lines, self.allowance = Script(lines), lines, Allowance()
         self.results: dict[Statement, dict[str, Any] | Refusal] = {}
+        self.sampled: list[System] | None = None  # what c2d has returned
         try:
             self.script.read()
         except ValueError as error:
@@ -47,6 +51,19 @@ class Values:
             return result
         return result.get(name, self._refusal(statement, "it is not understood"))
 
+    def need_sampling(self, *parts: Part) -> list[bool]:
+        """Say which of these cannot be worked out without c2d, and if any, support it from now on.
+
+        Until then it is not, so that a sampled copy of the plant is never taken for a second plant or a part of one.
+        """
+        unknown = [isinstance(self.of(by, name), Refusal) for name, by in parts]
+        words = (word.text for each in self.sources(*(by for _, by in parts)) for word in each.words)
+        if any(unknown) and "c2d" in words:
+            self.results, self.sampled = {}, []
+        return [
+            was and not isinstance(self.of(by, name), Refusal) for was, (name, by) in zip(unknown, parts, strict=True)
+        ]
+
     def _refusal(self, statement: Statement, cause: object, line: int | None = None) -> Refusal:
         own = isinstance(cause, RefusedError)
         return Refusal(str(cause) if own else self._located(line or statement.start.line, cause))
@@ -62,6 +79,7 @@ class Values:
             self.script.functions,
             self.allowance,
             lambda error: self._refusal(statement, error, tokens.line),
+            self.sampled,
         )
         try:
             inner = {"<call>": evaluator.operand, "<argument>": evaluator.argument}.get(statement.source)
