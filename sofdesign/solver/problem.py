@@ -87,7 +87,9 @@ class MatrixInequality:
         """Test with one tolerance per row, so that a huge entry in one row excuses nothing in another."""
         terms = np.array(self._terms(x))
         data = np.maximum(largest(self.linear, self.constant), largest(self.quadratic, self.constant))
-        size = np.maximum(np.minimum(data, 1.0), largest(terms, self.constant))[..., None]
+        data, offset = np.minimum(data, 1.0), largest(self.constant, self.constant)
+        data = np.where(offset > 0, FEASIBILITY_TOLERANCE * data, data)  # a small constant still has to be met
+        size = np.maximum(data, largest(terms, self.constant))[..., None]
         roots = np.sqrt(_tolerance(size + (size == 0), np.abs(terms.diagonal(axis1=-2, axis2=-1)).max(axis=0)))
         return _least_eigenvalue(terms.sum(axis=0) / roots[..., None] / roots[..., None, :]) >= -1
 

@@ -105,3 +105,22 @@ def test_an_infeasible_convex_part_is_named():
 def test_the_tolerance_comes_from_the_answer(size):
     target = size * np.array([0.03, -1])
     assert cp.Problem(cp.Minimize(cp.sum_squares(cp.Variable(2) - target))).solve(method="bmi") < 1e-6
+
+
+@pytest.mark.parametrize("form", ["Lyapunov equation", "named product"])
+def test_quadratic_equalities_converge_from_a_cold_start(form):
+    A, B = np.array([[0, 1, 0], [0, 0, 1], [1, -1, -2.0]]), np.eye(3)[:, 2:]
+    K, P, W = cp.Variable((1, 3)), cp.Variable((3, 3), symmetric=True), cp.Variable((3, 3))
+    product, cost = P @ (A + B @ K), np.eye(3) + K.T @ K
+    stated = [product == W, W + W.T + cost << 0] if form == "named product" else [product + product.T + cost == 0]
+    problem = cp.Problem(cp.Minimize(cp.trace(P)), [*stated, P >> 0])
+    problem.solve(method="bmi")
+    assert problem.status == "optimal_inaccurate"
+    assert problem.value == pytest.approx(scipy.linalg.solve_continuous_are(A, B, np.eye(3), 1).trace(), rel=1e-5)
+
+
+@pytest.mark.parametrize(("least", "global_search"), [(1e-8, True), (1e-8, False), (1e12, False)])
+def test_a_product_meets_its_constant_at_any_size(least, global_search):
+    x, y = (cp.Variable(bounds=[0, 1 if global_search else np.inf]) for _ in "xy")
+    problem = cp.Problem(cp.Minimize((x + y) / least**0.5), [x * y >= least])
+    assert problem.solve(method="bmi", global_search=global_search) == pytest.approx(2, rel=1e-3)

@@ -93,8 +93,13 @@ class Model:
         bend = self.equations.solve(right)
         slope, gradient = -descent.dot(du), self.gradient + mu * chart.trace
         length = min(1.0, max(LENGTHENING * last, SHORTEST_TRIAL))
+        x, equalities = point.u[:n], chart.equalities
+        rows = np.pad(equalities.slopes(x), ((0, 0), (0, chart.size - n))) if equalities else ()
+        normals = np.array([self.equations.solve(row)[:n] for row in rows])
         for _ in range(MOST_TRIALS):
             step = length * du + length**2 * bend
+            if equalities:
+                step[:n] += equalities.correction(x, normals, step[:n], length * du[:n])
             changes = chart.changes(step, step)
             ratios = self._ratios(self._scaled(changes))
             if min(each.min() for each in ratios) > KEPT_SLACK - 1:

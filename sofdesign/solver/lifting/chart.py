@@ -14,6 +14,7 @@ from ..conic.packing import pack, triangle, unpack
 from ..conic.program import RANK_TOLERANCE
 from ..problem import FactoredInequality, QMIProblem
 from ..products import has_products, lifted_variables, lifts_objective
+from .equalities import Equalities
 from .relaxation import box_rows, checked_size, entrywise_block
 from .tangents import Entrywise, Factored, slack_cone
 
@@ -53,6 +54,7 @@ class Chart:
         self.slacks: list[Cone] = [*self.liftings]
         self.iterative = self._elimination_cost() > DIRECT_OPERATIONS
         self._allowances: list[Array | float] = [1.0] * len(self.slacks)
+        self.equalities = Equalities.of(problem, units)
         self._set_cost()
         self._count()
 

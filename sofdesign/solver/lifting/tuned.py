@@ -24,6 +24,9 @@ WEAK, USUAL, STIFF, LOCAL = (0.1, 0.3), (0.1, 1.0), (0.01, 1.0), (3e-3, 3.0)
 STIFFENING = (1.0, 30.0, 1e3)
 # From a strictly feasible point, S starts at this share of the constraints' margin.
 INSIDE_SPREAD = 1e-3
+# With no interior, the weight and penalty are these multiples of the objective for each barrier term. The penalty is
+# mild, since the Newton equations lose digits with its square.
+NO_INTERIOR = (0.1, 10.0)
 # The margins, in working units, by which a search for a feasible point tries to keep inside the convex matrix
 # inequalities. Under P >> 0 alone it is drawn to a singular P, where the other factor no longer has any effect.
 MARGINS = (100.0, 1.0, 1e4)
@@ -130,13 +133,14 @@ class Starts:
         search = Chart(problem._replace(q=0 * problem.q, Q=None, blocks=blocks), self.units, margin)
         loop = PenaltyLoop(search, self.damping.around(x / self.units, 1.0, FREEDOM * size), x, size, 1.0)
         first = loop.run(self.deadline, lambda loop: chart.margin(loop.x) > 0 or self._stuck(loop))
-        if (room := chart.margin(first.x)) > 0:
-            t = max(abs(chart.objective(chart.point(first.x, 0.0))), 1.0) / chart.degree
-            run = self._run(first.x, t, t / (INSIDE_SPREAD * min(room, size)), chart=chart)
-        elif problem._is_feasible(first.x):  # there may be no interior, as under a quadratic equality
-            run = self._run(first.x, *STIFF, self._stuck, chart)
-        else:
+        room = chart.margin(first.x)
+        if not (room > 0 or problem._is_feasible(first.x)):  # under a quadratic equality there is no interior
             return first
+        t = max(abs(chart.objective(chart.point(first.x, 0.0))), 1.0) / chart.degree
+        weight, penalty = (1.0, 1 / (INSIDE_SPREAD * min(room, size))) if room > 0 else NO_INTERIOR
+        run = self._run(first.x, weight * t, penalty * t, chart=chart)
+        if not problem._is_feasible(run.x):
+            return replace(first, status=SolverStatus.NOT_FOUND)
         return replace(run, history=first.history + run.history)
 
     def _stuck(self, loop: PenaltyLoop) -> bool:
