@@ -19,6 +19,8 @@ DAMPING = 20.0
 # The Gaussian's width in steps. The result is also given for twice that, which shows its error.
 WIDTH = 2.0
 BLURRED = round(5 * WIDTH)
+# It may flatten a ringing mode by this share of the mode's first size. That may take up to so many samples in all.
+FLATTENING, MOST_SAMPLES = 1e-3, 2**20
 # Each horizon is this many times shorter than the last, down to the time constant of the fastest pole.
 SHORTER = 8.0
 # A point this many times faster than the fastest pole gives the response's first value.
@@ -27,7 +29,23 @@ INSTANT = 1e12
 SETTLED, MOST_HORIZONS = 1e-3, 8
 
 
-def delayed_response(loop: Sweep, z: Array, w: Array, horizon: float, *, impulse: bool = False) -> tuple[Array, Array]:
+def _count(poles: Array, horizon: float) -> int:
+    """Return how many samples keep the modes that still ring on this horizon. A Gaussian takes (w width)^2 / 2."""
+    left = np.exp(poles.real * horizon / SHORTER) / FLATTENING
+    wanted = 2 * horizon * WIDTH * (np.abs(poles.imag) * np.sqrt(left / 2))[left > 1].max(initial=0)
+    return int(2 ** math.ceil(math.log2(max(wanted, SAMPLES))))
+
+
+def within_reach(poles: Array, horizon: float, signals: int) -> float:
+    """Return the horizon, halved as often as it takes to follow these poles on it and on all the shorter ones."""
+    halves = horizon / 2.0 ** np.arange(64)
+    too_long = [each for each in halves if _count(poles, each) > max(MOST_SAMPLES / signals, SAMPLES)]
+    return float(min(too_long, default=2 * horizon) / 2)
+
+
+def delayed_response(
+    loop: Sweep, z: Array, w: Array, horizon: float, poles: Array, *, impulse: bool = False
+) -> tuple[Array, Array]:
     """Return times from 0 to `horizon`, and a step or impulse response shaped (2 widths, outputs, inputs, times)."""
     fastest = np.abs(loop.features).max()
     instant = np.array([INSTANT * fastest + 0j])
@@ -37,12 +55,12 @@ def delayed_response(loop: Sweep, z: Array, w: Array, horizon: float, *, impulse
         first = ((loop.response(instant, z, w) - first) * instant).real
     times, parts = [], []
     while True:
-        period, last = 2 * horizon, horizon * fastest < 1
-        s, t = (DAMPING + 2j * math.pi * np.arange(SAMPLES // 2 + 1)) / period, np.arange(SAMPLES) * period / SAMPLES
+        period, last, count = 2 * horizon, horizon * fastest < 1, _count(poles, horizon)
+        s, t = (DAMPING + 2j * math.pi * np.arange(count // 2 + 1)) / period, np.arange(count) * period / count
         T, over = loop.response(s, z, w), s[:, None, None]
         transform = np.moveaxis(T - first / over if impulse else (T - first) / over, 0, -1)
         windows = np.exp((s * WIDTH * t[1] * np.array([1, 2])[:, None, None, None]) ** 2 / 2)
-        used = slice(1 if last else round(SAMPLES / 2 / SHORTER) + 1, SAMPLES // 2 + 1)
+        used = slice(1 if last else round(count / 2 / SHORTER) + 1, count // 2 + 1)
         times.append(t[used])
         parts.append(np.fft.irfft(transform * windows)[..., used] * np.exp(DAMPING / period * t[used]) / t[1])
         if last:

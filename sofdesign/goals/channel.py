@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -204,21 +205,21 @@ class ChannelGoal(Goal):
         """Give a controller of free order the integrators that the goal needs, or refuse a structure without them."""
         rng, order, fixed = np.random.default_rng(0), K.order, 0
         for _ in range(MOST_INTEGRATIONS + 1):
-            gain = K.gain(K.arbitrary(rng))
-            if not (channel.integrates and channel.unbounded(Sweep(channel.plant, gain))):
-                return K
+            for each in _with_tied_setpoints(K, channel.plant):
+                if not (channel.integrates and channel.unbounded(Sweep(channel.plant, each.gain(each.arbitrary(rng))))):
+                    return each
             # Its last states become integrators: they feed only the control, and the integrators after them.
-            rows, fixed = order - fixed, fixed + min(channel.plant.nu, channel.plant.ny)
+            rows, fixed = order - fixed, fixed + min(channel.plant.nu, channel.plant._tracked)
             if not K.has_free_states or fixed > order:
                 break
-            left, right = np.eye(rows, len(gain)), np.eye(gain.shape[1])[:, order - fixed : rows]
+            left, right = np.eye(rows, len(K.offset)), np.eye(K.offset.shape[1])[:, order - fixed : rows]
             at_rest = bool(channel.plant.dt) * np.eye(rows)[:, order - fixed :]
             if (restricted := K.restricted(left, right, at_rest)) is None:
                 break
             K = replace(restricted, narrowed=K.narrowed or order > 1)
         raise ValueError(
-            f"{self} is infinite for every controller of this structure: {self._at_rest} Use a PID or a higher "
-            f"order if the error must vanish at rest; otherwise {self._off_rest}"
+            f"{self} is infinite for every controller of this structure, special values aside: {self._at_rest} "
+            f"Use a PID or a higher order if the error must vanish at rest; otherwise {self._off_rest}"
         )
 
     _at_rest = "the weight integrates, and the loop does not cancel that."
@@ -247,3 +248,15 @@ class ChannelGoal(Goal):
         for plant in goal.plants:
             goal._require_fit(goal._channel(plant))
         return goal
+
+
+def _with_tied_setpoints(K: Controller, plant: Plant) -> Iterator[Controller]:
+    """Yield K; and with two degrees of freedom, the gains whose integrators are driven by r - y alone."""
+    yield K
+    k, outputs = K.order, np.eye(plant._tracked)
+    if k and plant.ny > plant._tracked:
+        moving = (K.centre[:k, :k] != bool(plant.dt) * np.eye(k)).any(axis=1)
+        left = np.eye(k, len(K.offset))[K.has_free_states | ~moving]
+        right = np.vstack((np.zeros((k, len(outputs))), outputs, outputs))
+        if len(left) and (tied := K.restricted(left, right, np.zeros((len(left), len(outputs))))):
+            yield replace(tied, narrowed=True)

@@ -148,13 +148,14 @@ class Bound:
 
     goal: Goal
     limit: float
-    _inset: float = 0.0  # how far a search holds it inside the user's limit
+    _inset: float = 0.0  # the share by which the search keeps inside the limit
 
-    def _tightened(self, share: float) -> Bound:
-        return Bound(self.goal, self.limit - share * abs(self.limit), share * abs(self.limit))
+    @property
+    def _aim(self) -> float:
+        return self.limit - self._inset * abs(self.limit)
 
     def __repr__(self) -> str:
-        return f"{self.goal} {self.goal._relation} {self.goal._stated(self.limit + self._inset):g}"
+        return f"{self.goal} {self.goal._relation} {self.goal._stated(self.limit):g}"
 
     def __bool__(self) -> bool:
         raise TypeError("a bound has no truth value; write each bound on its own, in subject_to")

@@ -77,6 +77,7 @@ class Measure(ABC):
 
     on_poles = False  # it has kinks where poles meet, and is searched through `smoothed`
     gap = 0.0  # how far a smoothed measure last lay above the true one
+    rough = False  # its last quick value may be far too low
     lifts_states = True  # its inequalities have a matrix variable of the loop's order
     obstacle: str | None = None  # why it has no inequality
 

@@ -96,7 +96,7 @@ class Request:
     def edges(self, index: int) -> list[HalfPlane | Disc]:
         """Return the edges that bounds on goals put on one plant's poles."""
         named = [bound for bound in self.bounds for plant in bound.goal.plants if self.index(plant) == index]
-        return [edge for bound in named if (edge := bound.goal._edge(bound.limit, self.dt))]
+        return [edge for bound in named if (edge := bound.goal._edge(bound._aim, self.dt))]
 
     def index(self, plant: Plant) -> int:
         """Return the place in `plants` of the one with the same dynamics."""

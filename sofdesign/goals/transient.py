@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from .._base import Array
 from ..analysis.curve import Curve
-from ..analysis.inversion import delayed_response
+from ..analysis.inversion import delayed_response, within_reach
 from ..analysis.nyquist import delayed_poles
 from ..analysis.sweep import Sweep, sweep
 from ..analysis.transient import CAREFUL, CURVE, CURVE_REACH, QUICK, Extrema, Motion, Sampling, settled_by
@@ -26,6 +26,14 @@ from .swept import Calibrated
 
 # A delayed loop's response is followed for this many time constants of its slowest pole.
 LIFE = 16.0
+
+
+class Samples(NamedTuple):
+    """A true response, shaped (outputs, inputs, times). It is not `whole` if it rings too long to follow."""
+
+    times: Array
+    values: Array
+    whole: bool
 
 
 class TimeGoal(ChannelGoal):
@@ -49,7 +57,7 @@ class TimeGoal(ChannelGoal):
 
     def _curve(self, plant: Plant, K: Array) -> Curve:
         own, inputs, outputs = self._own(plant, K), plant.labels("w"), plant.labels("z")
-        times, y = own.response(sweep(plant, K))
+        times, y, _ = own.response(sweep(plant, K))
         end = CURVE_REACH * max(settled_by(times, y), self._after)
         lines = [
             (f"{outputs[own.path.z[i]]} from {inputs[own.path.w[j]]}", y[i, j, times <= end])
@@ -93,29 +101,29 @@ class Transient(Calibrated):
 
     def _branches(self, loop: Sweep, ceiling: float) -> Branches | None:
         found = self._of_motion(self._motion(loop), QUICK)
+        self.rough = not (found and found[1].resolved)
         return found and found[0]
 
     def _estimate(self, loop: Sweep) -> Estimate:
-        if loop.plant._stand_in:
-            times, both = self._delayed(loop)
-            fine, coarse = (self._of_samples(times, y) for y in both)
+        if loop.plant._stand_in and (found := self._delayed(loop, in_part=False)):
+            fine, coarse = (self._of_samples(found.times, y) for y in found.values)
             return Estimate(fine, abs(fine - coarse) if fine < math.inf else 0.0)
-        if (found := self._of_motion(self._motion(loop), CAREFUL)) is None:
+        if (own := self._of_motion(self._motion(loop), CAREFUL)) is None:
             return Estimate(math.inf)
-        return Estimate(found[0].top, 0.0 if found[1].resolved else math.inf)
+        return Estimate(own[0].top, 0.0 if own[1].resolved and not loop.plant._stand_in else math.inf)
 
-    def _delayed(self, loop: Sweep) -> tuple[Array, Array]:
-        horizon = self.start + loop.lag + LIFE / abs(delayed_poles(loop).real.max())
+    def _delayed(self, loop: Sweep, *, in_part: bool) -> Samples | None:
+        """Return the response at two resolutions. If it rings too long to follow, return its start or nothing."""
+        poles, z, w = delayed_poles(loop), self.path.z, self.path.w
         # A power of two keeps the samples where they are while the search moves on.
-        return delayed_response(
-            loop, self.path.z, self.path.w, 2 ** math.ceil(math.log2(horizon)), impulse=self.impulse
-        )
+        horizon = 2.0 ** math.ceil(math.log2(self.start + loop.lag + LIFE / abs(poles.real.max())))
+        if (reach := within_reach(poles, horizon, len(z) * len(w))) < horizon and not in_part:
+            return None
+        return Samples(*delayed_response(loop, z, w, reach, poles, impulse=self.impulse), whole=reach == horizon)
 
-    def response(self, loop: Sweep, sampling: Sampling = CURVE) -> tuple[Array, Array]:
-        """Return times, and the true response shaped (outputs, inputs, times)."""
-        if loop.plant._stand_in:
-            times, both = self._delayed(loop)
-            return times, both[0]
+    def response(self, loop: Sweep, sampling: Sampling = CURVE) -> Samples:
+        if loop.plant._stand_in and (found := self._delayed(loop, in_part=True)):
+            return found._replace(values=found.values[0])
         motion = self._motion(loop)
-        times, derivatives, _ = motion.samples(motion.order, 0, sampling)
-        return times * (self.dt or 1), derivatives[0]
+        times, derivatives, resolved = motion.samples(motion.order, 0, sampling)
+        return Samples(times * (self.dt or 1), derivatives[0], resolved)

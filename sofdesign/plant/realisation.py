@@ -60,6 +60,7 @@ def _fraction(numerator: Array, denominator: Array, name: str, shift: int) -> tu
     return top / bottom[bottom.degree()], bottom / bottom[bottom.degree()]
 
 
+@np.errstate(invalid="ignore")  # SciPy also casts the powers to integers, which may overflow unused
 def _companion(polynomial: fmpq_poly) -> tuple[Array, Array]:
     """Return a monic polynomial's companion matrix, balanced by powers of two, and those powers."""
     A = rationals(np.eye(polynomial.degree(), k=-1))

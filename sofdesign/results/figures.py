@@ -24,6 +24,7 @@ from ..goals.request import Request
 from ..goals.sensitivity import Sensitivity
 from ..goals.step_response import SETTLED, Overshoot
 from ..goals.swept_peak import summit
+from ..goals.transient import Samples
 from ..plant.plant import Plant
 from ..plant.process import Process
 from ..plant.ranges import Values, in_words
@@ -111,7 +112,8 @@ def loop_figures(plants: Sequence[Plant], K: Array) -> LoopFigures | None:
         return None
     gain, phase, delay, disk, Ms, crossover, overshoot, settling = zip(*each, strict=True)
     slowest = min(filter(None, crossover), default=None)
-    return LoopFigures(min(gain), min(phase), min(delay), min(disk), max(Ms), slowest, max(overshoot), max(settling))
+    step = np.max([overshoot, settling], axis=1).tolist()  # unlike max, it keeps a NaN
+    return LoopFigures(min(gain), min(phase), min(delay), min(disk), max(Ms), slowest, *step)
 
 
 def _figures(process: Plant, K: Array) -> LoopFigures:
@@ -131,23 +133,17 @@ def _figures(process: Plant, K: Array) -> LoopFigures:
     if not (loop.dt or loop.data) and loop.loop_gain(1j * loop.grid(1)[-1:])[0] >= 1:
         margins = *margins[:2], 0.0  # any delay at all meets a gain above 1
     errors = np.arange(min(process._tracked, process.nu))
-    t, e = step_response(process, K, errors, errors, careful=True)
+    t, e, whole = step_response(process, K, errors, errors, careful=True)
     e = e[errors, errors]
-    return LoopFigures(
-        *margins,
-        disk,
-        stated(Sensitivity(process)),
-        crossover,
-        float(-e.min()) if e.min() < -NOISE else 0.0,
-        _settling(t, e, loop.dt),
-    )
+    step = (float(-e.min()) if e.min() < -NOISE else 0.0, _settling(t, e, loop.dt)) if whole else (math.nan, math.nan)
+    return LoopFigures(*margins, disk, stated(Sensitivity(process)), crossover, *step)
 
 
-def step_response(process: Plant, K: Array, z: Array, w: Array, *, careful: bool = False) -> tuple[Array, Array]:
-    """Return times, and the true response shaped (outputs, inputs, times)."""
+def step_response(process: Plant, K: Array, z: Array, w: Array, *, careful: bool = False) -> Samples:
     loop = sweep(process, K)
     if loop.data:
-        return measured_step(loop, z, w, FIRST_HORIZON / (_crossover(loop) or np.median(loop.data.frequencies)))
+        horizon = FIRST_HORIZON / (_crossover(loop) or np.median(loop.data.frequencies))
+        return Samples(*measured_step(loop, z, w, horizon), whole=True)
     own = PeakResponse(process, inputs=w.tolist(), outputs=z.tolist())._own(process, K)
     return own.response(loop, CAREFUL) if careful else own.response(loop)
 
@@ -214,4 +210,5 @@ def figure_rows(
     yield "margins", margins if single else f"{margins}; each holds for all the loops at once"
     yield "sensitivity", f"Ms {Ms:.4g}" + (f", crossover at {crossover:.4g} rad per unit time" if crossover else "")
     settles = f"within 2 % from time {settling:.4g}" if settling < math.inf else "never stays within 2 %"
-    yield "setpoint step", f"overshoot {100 * overshoot:.1f} %, {settles}"
+    step = f"overshoot {100 * overshoot:.1f} %, {settles}"
+    yield "setpoint step", "it rings too long to follow" if math.isnan(overshoot) else step

@@ -156,9 +156,9 @@ class Pictures:
     def _step(self, plant: Plant, channel: int, duration: float | None) -> Curve:
         """Return y and u after a step on one input of a process."""
         z = np.arange(plant._tracked, plant.nz)
-        t, y = step_response(models(plant, self.K)[0], self.K, z, np.array([channel]))
+        t, y, whole = step_response(models(plant, self.K)[0], self.K, z, np.array([channel]))
         end = duration or CURVE_REACH * settled_by(t, y)
-        if end > t[-1]:
+        if end > t[-1] and whole:
             t, y = np.r_[t, end], np.concatenate((y, y[..., -1:]), axis=-1)
         shown = np.s_[: min(np.searchsorted(t, end) + 1, len(t))]
         lines = [(plant.labels("z")[i], line[0, shown]) for i, line in zip(z, y, strict=True)]

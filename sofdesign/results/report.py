@@ -71,6 +71,7 @@ class Report(Summarised):
         The peak of its sensitivity, and the highest frequency at which the loop gain falls through 1.
     overshoot, settling_time : float or None
         After a step in a setpoint: the fraction by which y passes it, and the time from which y stays within 2 %.
+        Both are NaN if it rings too long to follow.
     """
 
     success: bool

@@ -40,6 +40,7 @@ NEARLY_ILL_POSED = 100.0
 NEARLY_UNJUDGED = 1.05
 # The entries of a transfer matrix's realisation, if it could not be made exactly, may be wrong by this share.
 REALISATION_ERROR = 1e-9
+UNTELLABLE = "too lightly damped or too ill conditioned"
 
 
 @dataclass(frozen=True)
@@ -144,7 +145,7 @@ def _goals(request: Request, K: Array, poles: tuple[Array, ...]) -> tuple[Estima
                 place = f" at {in_words(plant._scenario.values)}" if plant._scenario and bound.goal.plants else ""
                 return Estimate(math.inf), f"it breaks {bound}, with {bound.goal._stated(value):.6g}{place}"
             if not value + error <= bound.limit:
-                return Estimate(math.inf), f"the loop is too ill conditioned to tell whether it meets {bound}"
+                return Estimate(math.inf), f"the loop is {UNTELLABLE} to tell whether it meets {bound}"
     terms = [
         (goal.weight * value, goal.weight * error)
         for goal in request.objectives
@@ -155,7 +156,7 @@ def _goals(request: Request, K: Array, poles: tuple[Array, ...]) -> tuple[Estima
     objective = Estimate(worst + request.gain_penalty * GainSize().value(K), error)
     if math.isfinite(worst) and math.isfinite(error):
         return objective, None
-    return objective, "its objective is infinite, or the loop is too ill conditioned to compute it"
+    return objective, f"its objective is infinite, or the loop is {UNTELLABLE} to compute it"
 
 
 def _cautions(request: Request, K: Array, objective: Estimate) -> Iterator[str]:

@@ -67,7 +67,9 @@ def worst_cases(request: Request, K: Array, deadline: Deadline, *, thorough: boo
             if value > least and (ascents or value > search.limit):
                 found.append(Worst(plant, search.goal, value > search.limit))
             if search.goal is None and value > max(search.limit, search.known):
-                return [Worst(plant, None, True)]  # the goals mean nothing on an unstable loop
+                # The goals mean nothing on an unstable loop, and will be at their worst on one that is barely stable.
+                places = [i for i, goal in enumerate(request.goals) if search.box in request.boxes(goal)]
+                return [Worst(plant, place, True) for place in places] or [Worst(plant, None, True)]
         if found:
             return found
     return []
@@ -109,7 +111,9 @@ def _least_damping(K: Array, plant: Plant) -> float:
 
 def quick_value(K: Array, goal: Goal, plant: Plant, *, prepared: bool = False) -> float:
     own = plant if prepared else goal._prepared(plant)
-    return goal._measure(_site(own, K, channel=goal._subject == "channel")).quick_value(K)
+    measure = goal._measure(_site(own, K, channel=goal._subject == "channel"))
+    value = measure.quick_value(K)
+    return measure.value(K) if measure.rough else value
 
 
 def least_stable(plants: Sequence[Plant], K: Array) -> Plant:

@@ -11,6 +11,7 @@ from .._base import Array, Deadline
 from ..analysis.region import stability_edge
 from ..analysis.spectrum import eigenvalues
 from ..goals.poles import PoleExcess
+from ..plant.structures.controller import transfer
 from ..proofs.impossibility import pole_text
 from .task import Task
 
@@ -35,6 +36,8 @@ def cautions(task: Task, theta: Array, deadline: Deadline) -> Iterator[str]:
         < TINY_MARGIN * np.maximum(min(units.rate for units in task.scales), np.abs(own - bool(task.dt)))
     ).any():
         yield f"The stability margin is tiny: there is a pole at {pole_text(own[tiny][margins[tiny].argmin()])}."
+    if task.has_channel and not transfer(K, controller.order, bool(task.dt) + task.rate * np.exp([1.2j])).any():
+        yield "The controller is zero, since doing nothing serves the request; ask for more, such as a settling time."
     if not controller.size:
         return
     last = task.stages[-1]

@@ -110,6 +110,8 @@ def _reduced(loop: Loop, K: Array, n: int, order: int) -> list[Array]:
     gramians = schur.gramians(float(discrete), discrete, C.T @ C, B @ B.T)
     seen, reached = (_root(schur.Z[:n] @ gramian @ schur.Z[:n].T) for gramian in gramians)
     left, values, right = np.linalg.svd(seen.T @ reached)
+    if not values[order - 1] > 0:
+        raise np.linalg.LinAlgError("the ideal controller has too few states that act")
     kept = max(order, int((values > ROUNDING_MARGIN * values[0]).sum()))
     down, up = (seen @ left[:, :kept] / np.sqrt(values[:kept])).T, reached @ right[:kept].T / np.sqrt(values[:kept])
     M = np.block([[down @ K[:n, :n] @ up, down @ K[:n, n:]], [K[n:, :n] @ up, K[n:, n:]]])

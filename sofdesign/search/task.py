@@ -206,9 +206,7 @@ class _Posed:
     def stages(self) -> tuple[Stage, ...]:
         request = self.request
         bounds = [bound for bound in request.bounds if bound.goal._edge(bound.limit, request.dt) is None]
-        bounded = [term for bound in bounds for term in self._terms(bound.goal, 1 / bound.limit)] + _tied_entries(
-            self.K
-        )
+        bounded = [term for bound in bounds for term in self._terms(bound.goal, 1 / bound._aim)] + _tied_entries(self.K)
         stages = [self._pole_stage(last=not bounded and not request.objectives)]
         if bounded:
             limits = self._pole_limits([bound.goal for bound in bounds])

@@ -42,7 +42,7 @@ def design_interpolated(request: Request, settings: Settings, deadline: Deadline
         shared = interpolant(alike[0], time) if alone else Interpolant(alike).converge(time)
         models |= {plant: shared.model(0 if alone else i) for i, plant in enumerate(alike)}
     small = request.on(lambda plant: models.get(plant, plant))
-    small = replace(small, bounds=tuple(bound._tightened(MODEL_ERROR) for bound in small.bounds))
+    small = replace(small, bounds=tuple(replace(bound, _inset=MODEL_ERROR) for bound in small.bounds))
     found = Ladder(small, settings, deadline.share(SEARCH_SHARE), on_models=True).design()
     assert found._attempt is not None
     return on_full_plants(request, found, check(request, found._attempt, deadline, found.poles), deadline)

@@ -24,8 +24,11 @@ INSET, INSET_GROWTH, MOST_INSET = 5e-5, 2.0, 1e-2
 # The share of the time for the rounds, which leaves some for a last search; and of the rest of theirs for one design.
 ROUNDS_SHARE, ROUND_SHARE = 0.85, 0.5
 MOST_ROUNDS = 60
+# With no gain for the whole box after this share of the rounds' time, the constraints alone are met first.
+PATIENCE = 0.5
 SEARCHED = "The box was searched for its worst case, which is no proof."
 
+UNOPTIMISED = "Found a gain that meets the constraints, but had no time left to minimise the objective."
 Solve = Callable[[Request, Settings, Deadline], Design]
 
 
@@ -39,9 +42,8 @@ def design_robust(request: Request, settings: Settings, deadline: Deadline, solv
         if rounds.last is None:
             raise
         rounds.ending = "An interrupt ended the rounds"
-    if rounds.best is None and rounds.found is not None:
-        with suppress(TimeoutError, KeyboardInterrupt):
-            rounds.best = rounds.on_whole_box(rounds.found, deadline, thorough=True)[0]
+    with suppress(TimeoutError, KeyboardInterrupt):
+        rounds.salvage(deadline)
     return replace(rounds.outcome(), elapsed=deadline.elapsed, options=settings.recorded(request.plants[0]))
 
 
@@ -52,17 +54,22 @@ class _Rounds:
         self.request, self.settings, self.deadline, self.solve = request, settings, deadline, solve
         self.best: Design | None = None
         self.last: Design | None = None
-        self.found: Design | None = None  # the latest that succeeded there
+        self.hopes: list[Design] = []  # those since `best` that no search has refuted
         self.inset, self.ending, self.miss = INSET, "", "the time limit ended the search for the worst case"
 
     def run(self) -> None:
         """Follow one start while the scenarios grow, and try the others once they suffice."""
-        explore = not self.request.objectives
+        explore = secured = not self.request.objectives
         for _ in range(MOST_ROUNDS):
+            late = self.deadline.elapsed > PATIENCE * self.deadline.seconds
+            if late and self.last and not (secured or self.best or self.hopes):
+                secured = True
+                self._secure()
             design = self._design(explore)
             if not design.success and not explore:
                 design, explore = self._design(True), True
             if not design.success:
+                self.ending = "The last round failed"
                 return
             if self.best is not None and _no_worse(self.best, design):
                 self.best = replace(self.best, message=_message(design, self.best))
@@ -76,10 +83,30 @@ class _Rounds:
             explore = settled or not self.request.objectives
         self.ending = "The worst case kept moving"
 
+    def _secure(self) -> None:
+        """Meet the constraints alone. Such a gain has room to spare, so it needs few rounds."""
+        asked, bare = self.request, replace(self.request, objectives=(), gain_penalty=0.0)
+        rounds = _Rounds(bare, replace(self.settings, initial=self.last), self.deadline, self.solve)
+        try:
+            rounds.run()
+        finally:
+            self.request = replace(rounds.request, objectives=asked.objectives, gain_penalty=asked.gain_penalty)
+            if rounds.last and (rounds.best or rounds.hopes):
+                cautions = rounds.last.message.partition(". ")[2]
+                self.last = replace(rounds.last, message=f"{UNOPTIMISED} {cautions}".strip())
+                self.hopes.append(self.last)
+
+    def salvage(self, deadline: Deadline) -> None:
+        """After the rounds were cut short, keep the latest design that holds over the box, if it is the best."""
+        for design in reversed(self.hopes):
+            if (whole := self.on_whole_box(design, deadline, thorough=True)[0]) is not None:
+                self.best = self.best if self.best and _no_worse(self.best, whole) else whole
+                return
+
     def _design(self, explore: bool) -> Design:
         request, initial = self.request, self.last or self.settings.initial
         tighter = [
-            b._tightened(self.inset) if b.goal._subject == "channel" and request.boxes(b.goal) else b
+            replace(b, _inset=self.inset) if b.goal._subject == "channel" and request.boxes(b.goal) else b
             for b in request.bounds
         ]
         settings = replace(self.settings, initial=initial, starts=self.settings.starts if explore else 1)
@@ -88,14 +115,16 @@ class _Rounds:
 
     def _examine(self, design: Design) -> bool:
         """Keep the design if the scenarios suffice, and say so."""
-        self.found = design
+        self.hopes.append(design)
         for thorough in (False, True):
             whole, grown = self.on_whole_box(design, self.deadline, thorough=thorough)
+            if whole is None:
+                self.hopes.pop()
             if whole is None or (self.request.objectives and not _no_worse(whole, design)):
                 return False
             if not grown:  # else the quick search may have stopped short
                 break
-        self.best = whole
+        self.best, self.hopes = whole, []
         return True
 
     def on_whole_box(self, design: Design, deadline: Deadline, *, thorough: bool) -> tuple[Design | None, bool]:
@@ -122,9 +151,10 @@ class _Rounds:
         if not last.success:
             where = " No gain serves these scenarios, and so none serves the box." * (last.status == Status.INFEASIBLE)
             return replace(last, message=last.message + where, _request=self.request)
+        advice = "a longer time_limit" + ", a richer controller or narrower ranges" * ("time" not in self.ending)
         message = (
             f"No gain was found for the whole box, though one may exist. The best attempt fails: {self.miss}. "
-            "Try a longer time_limit, a richer controller or narrower ranges."
+            f"Try {advice}."
         )
         failed = replace(last, message=message, value=None, lower_bound=None, certificate=None, _request=self.request)
         return replace(failed, **gain_fields(last.K, last._named, solved=False))

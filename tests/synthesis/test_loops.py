@@ -189,3 +189,39 @@ def test_a_saved_design_gives_its_process_back(tmp_path):
 def test_workers_give_the_same_result():
     one, two = (strongest(sof.Process(LAGS, 2), starts=5, n_jobs=jobs).K for jobs in (1, 2))
     assert np.array_equal(one, two)
+
+
+def test_a_delayed_loop_that_rings_is_followed_to_its_end():
+    G, C = 1 / (2.5 * s + 1) + 3.6 / (s * s + 0.05 * s + 9.3), 0.15 + 0.021 / s
+    t = np.linspace(0, 600, 60_001)
+    y = control.step_response(control.feedback(control.ss(G * C) * control.tf(*control.pade(0.074, 3))), t).outputs
+    report = sof.verify(sof.Process(G, delay=0.074), C)
+    assert report.settling_time == pytest.approx(t[np.abs(y - 1) > 0.02].max(), rel=5e-3)
+    assert report.overshoot == pytest.approx(y.max() - 1, abs=2e-4)
+
+
+def test_a_loop_that_rings_too_long_to_follow_gets_no_figure_and_passes_no_bound():
+    C = 0.10399 * (1 + 1 / (42.1 * s))  # its gain margin is 1.00002, and it overshoots by 63 % after a long time
+    box = sof.Uncertain(lambda T: sof.Process(10 / (T * s + 1), delay=1), T=(0.1, 100))
+    report = sof.verify(sof.Process(10 / (0.1 * s + 1), delay=1), C)
+    assert report.stable and np.isnan(report.overshoot) and "too long to follow" in str(report)
+    fixed = sof.Tunable(lambda k: k * C, k=(1 - 1e-9, 1))
+    assert not sof.synthesize(None, sof.StepResponse(box, overshoot=0.2), structure=fixed, time_limit=3).success
+
+
+def test_a_free_order_needs_no_state_from_the_riccati_design():
+    process = sof.Process(1 / (5 * s + 1), delay=2)
+    assert sof.synthesize(None, sof.Sensitivity(process) <= 1.5, order=1).success
+
+
+def test_a_controller_that_does_nothing_is_called_that():
+    assert "controller is zero" in sof.minimize_hinf(sof.Plant(-1, 1, 1, B1=1, C1=0, D12=1)).message
+
+
+def test_two_degrees_of_freedom_get_an_integrator_on_the_error():
+    process = sof.Process(1 / (s + 1) ** 2, two_dof=True)
+    design = sof.synthesize(sof.IAE(process, inputs="r"), sof.Sensitivity(process) <= 1.3, structure="pi", starts=1)
+    t = np.linspace(0, 200, 20_001)
+    error = control.step_response(design.closed_loop[0, 0], t).outputs
+    assert design.pid.Ki.sum() == pytest.approx(0, abs=1e-12)
+    assert design.value == pytest.approx(np.trapezoid(np.abs(error), t), rel=1e-3)

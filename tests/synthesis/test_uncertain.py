@@ -7,6 +7,7 @@ import truth
 from processes import PI, measured, s, strongest
 
 import sofdesign as sof
+from sofdesign.synthesis import api, robust
 
 LAGS = 1 / (s + 1) ** 2
 
@@ -88,6 +89,20 @@ def robust_pi(**options):
     process = sof.Uncertain(lambda gain, delay: sof.Process(gain / (5 * s + 1), delay), gain=(1, 2), delay=(0.5, 1))
     structure = sof.Tunable(lambda kp, ki: kp + ki / s, kp=(0, None), ki=(0, None))
     return strongest(process, structure=structure, **options)
+
+
+def test_a_slow_search_falls_back_on_a_gain_that_meets_the_constraints(monkeypatch):
+    def out_of_time(request, settings, deadline):
+        if request.objectives and settings.initial is not None:
+            raise TimeoutError
+        return solve(request, settings, deadline)
+
+    solve = api._design
+    monkeypatch.setattr(api, "_design", out_of_time)
+    monkeypatch.setattr(robust, "PATIENCE", 0)
+    design = strongest(sof.Uncertain(lambda k: sof.Process(k * LAGS, delay=1), k=(1, 3)))
+    assert "no time left to minimise" in design.message and design.value == pytest.approx(1 / design.pid.Ki.item())
+    assert sof.verify(sof.Process(3 * LAGS, delay=1), design).Ms <= 1.4
 
 
 def test_a_saved_design_holds_its_scenarios_and_no_code(tmp_path):

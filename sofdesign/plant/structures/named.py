@@ -75,7 +75,7 @@ class NamedMap(Controller):
 
     @property
     def bent(self) -> bool:
-        return not self.curve.straight.all()
+        return not (isinstance(self.curve, Formula) and self.curve.straight.all())
 
     @property
     def names(self) -> list[str]:
