@@ -130,8 +130,11 @@ def lyapunov_matrix(loop: Loop, K: Array, decay: float = 0.0) -> Array | None:
     loop = loop.scaled(units)  # by powers of two, so exactly
     A, n = loop.closed(K).A, len(loop.A)
     shift = np.exp(-decay) if loop.discrete else -decay
-    schur = Schur(A)
-    P = schur.Z @ schur.gramians(shift, loop.discrete, schur.identity, schur.identity)[0] @ schur.Z.T
+    try:
+        schur = Schur(A)
+        P = schur.Z @ schur.gramians(shift, loop.discrete, schur.identity, schur.identity)[0] @ schur.Z.T
+    except np.linalg.LinAlgError:  # as with a pole at z = -1
+        return None
     P = (P + P.T) / 2
     if not np.isfinite(P).all():
         return None

@@ -38,6 +38,8 @@ def cautions(task: Task, theta: Array, deadline: Deadline) -> Iterator[str]:
         yield f"The stability margin is tiny: there is a pole at {pole_text(own[tiny][margins[tiny].argmin()])}."
     if task.has_channel and not transfer(K, controller.order, bool(task.dt) + task.rate * np.exp([1.2j])).any():
         yield "The controller is zero, since doing nothing serves the request; ask for more, such as a settling time."
+    if task.optimises:
+        yield controller.remark(theta)
     if not controller.size:
         return
     last = task.stages[-1]

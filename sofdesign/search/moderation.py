@@ -41,15 +41,17 @@ def moderate(task: Task, trail: Trail, ceiling: float, deadline: Deadline, *, de
             break
         points.append(smaller)
     remedy = restraint(ranges=task.controller.drawn_only)
+    # Where the search has removed D, its infinite gain is a finite one of the user's.
+    ill_posed = "The objective is flat, or best where I - K D is singular." * (task.controller.shift is not None)
     if _size(best) <= MODERATE or SHRINK * _size(points[-1]) > _size(best):
-        endless = task.optimises and (_size(best) > HUGE or (stage.poles_only and best.value <= stage.enough))
+        endless = task.optimises and (_size(best) > HUGE or (stage.poles_only and best.value <= stage.enough < 0))
         remark = f"The gain is very large, as the optimum seems to lie at infinite gain; {remedy}."
-        return trail, remark if endless else ""
+        return trail, (ill_posed or remark) if endless else ""
     remark = (
         f"A gain {_size(best) / _size(points[-1]):.3g} times larger is under {200 * OBJECTIVE_COST:g} % better, so the "
         f"objective is flat or its optimum lies at infinite gain; {remedy} to choose the trade-off yourself."
     )
-    return replace(trail, points=points), remark if task.optimises else ""
+    return replace(trail, points=points), (ill_posed or remark) if task.optimises else ""
 
 
 def restraint(*, ranges: bool) -> str:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
@@ -9,7 +10,7 @@ from typing import cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base import Array
+from .._base import EPSILON, Array
 from ..analysis.region import Edge, Region, edges, stability_edge
 from ..analysis.rounding import ROUNDING_MARGIN, worst_excess
 from ..analysis.spectrum import eigenvalues
@@ -122,7 +123,16 @@ class Task:
         """Return the allowed parameters nearest to K, which may be of lower order."""
         if isinstance(self.controller, NamedMap):
             return self.controller.theta(K)
-        K = padded(K, self.controller.order, self.scales[0], self.dt)
+        theta, idle = self._padded(K, self.rate), len(self.controller.offset) - len(K)
+        if idle > 0 and self.optimises and self.stages[-1].poles_only:  # the idle poles must not be the slowest
+            with suppress(np.linalg.LinAlgError):
+                poles = eigenvalues(self.loop.bare(idle).closed(self.controller.loop_gain(theta)[idle:, idle:]).A)
+                decay = -np.log(np.abs(poles).max() + EPSILON**2) if self.dt else -poles.real.max()
+                return self._padded(K, max(self.rate, 2 * decay))
+        return theta
+
+    def _padded(self, K: Array, speed: float) -> Array:
+        K = padded(K, self.controller.order, replace(self.scales[0], rate=speed), self.dt)
         return self.controller.theta(shaped("initial", K, self.controller.offset.shape))
 
 

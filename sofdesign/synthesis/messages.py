@@ -20,10 +20,17 @@ DOUBT = (
 OUT_OF_TIME = "; the time limit ended the search."
 
 
+def pole_figure(abscissa: float, dt: float) -> str:
+    """Fast sampling puts a spectral radius near 1, so it needs more digits."""
+    return f"spectral radius {abscissa:.{9 if abscissa > 0.999 else 4}g}" if dt else f"abscissa {abscissa:.4g}"
+
+
+def other_method(method: str) -> str:
+    return 'method="auto", ' * (method == "lifting")
+
+
 def success(search: Search, trail: Trail, verdict: Verdict, remark: str, deadline: Deadline) -> str:
-    found = (
-        f"Found a stabilising gain with {'spectral radius' if search.task.dt else 'abscissa'} {verdict.abscissa:.4g}"
-    )
+    found = f"Found a stabilising gain with {pole_figure(verdict.abscissa, search.task.dt)}"
     if math.isnan(verdict.abscissa):
         found = "Found a stabilising gain"
     if search.task.optimises:
@@ -36,7 +43,8 @@ def success(search: Search, trail: Trail, verdict: Verdict, remark: str, deadlin
 
 def failure(search: Search, verdict: Verdict, suspicion: str | None, evidence: str | None) -> str:
     ended = "before the interrupt" if search.interrupted else f"in {_starts(search)}"
-    advice = f"{search.task.controller.richer}, looser constraints or another seed"
+    advice = other_method(search.strategy.method) + search.task.controller.richer
+    advice += ", looser constraints or another seed"
     if search.deadline.expired:
         ended, advice = "within the time limit", f"a longer time_limit, {advice}"
     miss = verdict.broken or "its margin is too thin to trust, or it breaks gain_bound"

@@ -18,6 +18,7 @@ from ..results.verification import Verdict, check, require_checkable
 from ..search.moderation import restraint
 from ..search.starts import MOST_LIFTED_STATES
 from .ladder import Ladder
+from .messages import other_method, pole_figure
 from .run import infeasible
 from .settings import Settings
 
@@ -128,8 +129,7 @@ def on_full_plants(request: Request, small: Design, verdict: Verdict, deadline: 
     """Restate a reduced design with what the full plants say of its gain."""
     solved = verdict.broken is None
     models = f"a reduced model of {max(model.nx for model in small.plants)} states"
-    measure = "spectral radius" if request.dt else "abscissa"
-    figure = f"{measure} {verdict.abscissa:.4g}"
+    figure = pole_figure(verdict.abscissa, request.dt)
     figure = figure if _poles_only(request) or not request.objectives else f"objective {verdict.value:.6g}"
     message = f"Found a gain with {figure} on the full model, designed on {models}."
     if small.success and not _poles_only(request):  # what was said of so close a model holds for the plant too
@@ -141,7 +141,8 @@ def on_full_plants(request: Request, small: Design, verdict: Verdict, deadline: 
     if not solved:
         message = (
             f"No gain was found on {models}, though one may exist. The best attempt fails: {verdict.broken}. "
-            "Try a longer time_limit, a richer controller or looser constraints."
+            f"Try {other_method(small.options['method'])}a longer time_limit, a richer controller "
+            "or looser constraints."
         )
     return replace(
         small,

@@ -15,6 +15,7 @@ from ..results.design import Design, gain_fields
 from ..results.outcome import Status
 from ..results.verification import Verdict, check, pid_mark
 from ..results.worst_case import widened, worst_cases
+from .messages import pole_figure
 from .settings import Settings
 
 # The scenarios suffice when the worst case raises the objective by less than this share.
@@ -173,5 +174,6 @@ def _message(searched: Design, whole: Design) -> str:
     """Return what a search said, with the figures for the whole box."""
     message = searched.message.replace(f"objective {searched._score:.6g}", f"objective {whole._score:.6g}")
     if not whole._request.objectives:
-        message = message.replace(f" {searched.abscissa or 0:.4g}", f" {whole.abscissa or 0:.4g}", 1)
+        before, after = (pole_figure(each.abscissa or 0, whole._request.dt) for each in (searched, whole))
+        message = message.replace(before, after)
     return f"{message} {SEARCHED}"

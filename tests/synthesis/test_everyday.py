@@ -121,3 +121,23 @@ def test_the_result_is_never_worse_than_the_initial_gain_or_none(seed, gain):
     stable = truth.planted(seed, K=np.zeros((2, 2)))
     design = sof.minimize_h2(stable, initial=np.full((2, 2), gain), starts=1)
     assert design.value <= truth.h2(stable, np.zeros((2, 2))) * (1 + 1e-9)
+
+
+def test_a_pole_at_minus_one_is_a_verdict():
+    assert not sof.verify(control.tf(1, [1, -1], 0.1), [[-2]]).stable
+
+
+def test_a_pd_whose_feedthrough_must_cancel_is_not_lost_to_rounding():
+    one, zero = np.eye(2), np.zeros((2, 2))
+    channel = {"B1": np.c_[one, zero], "C1": np.r_[one, zero], "D12": np.r_[zero, one], "D21": np.c_[zero, 0.3 * one]}
+    design = sof.minimize_h2(sof.Plant([[0.5, 1], [0, -1]], one, one, **channel), structure="pd", starts=2)
+    assert not design.controller.D.any() and "Tf is the default" in design.message
+    assert design.value == pytest.approx(control.norm(design.closed_loop, 2), rel=1e-6)
+
+
+@pytest.mark.parametrize("dt", [0, 1])
+def test_an_abscissa_is_no_worse_than_that_of_a_lower_order(dt):
+    plant, initial = sof.Plant(0.5, 1, 1, dt=dt), [[-0.5 if dt else -300.5]]
+    design = sof.minimize_abscissa(plant, order=2, initial=initial, starts=1, time_limit=1e-3)
+    assert design.value <= (1e-12 if dt else -300 * (1 - 1e-9))
+    assert not (dt and "infinite gain" in design.message)

@@ -20,6 +20,8 @@ from ..scaling import Units
 
 # A linear condition on the gain is met, or dependent on the others, at this share of its terms.
 LINEAR_TOLERANCE = 1e-10
+# An entry of K is zero at this share of its terms, as where Kp cancels Kd / Tf to make an H2 norm finite.
+CANCELLED = 1e-13
 # Two controllers are the same if they agree to this share, at their poles' speeds and that factor beyond.
 SAME_CONTROLLER, BEYOND_POLES = 1e-6, 1e3
 # The range, as powers of ten, of a random start's size in natural units.
@@ -125,6 +127,10 @@ class Controller:
         """What to try when this structure cannot do."""
         return f"order={self.order + 1} or higher"
 
+    def remark(self, theta: Array) -> str:
+        """Name a choice that was made for the user, and that may have cost them."""
+        return ""
+
     def exact(self) -> tuple[Array, Array]:
         """Return the offset and the directions before any rounding."""
         return self.offset, self.directions
@@ -223,7 +229,9 @@ class Controller:
 
     def gain(self, theta: Array) -> Array:
         """Return the K for the user's plant."""
-        K: Array = self.offset + np.tensordot(self.parameters(theta), self.directions, 1)
+        p = self.parameters(theta)
+        K: Array = self.offset + np.tensordot(p, self.directions, 1)
+        K[np.abs(K) < CANCELLED * np.tensordot(np.abs(p), np.abs(self.directions), 1)] = 0
         return K if self.shift is None else np.linalg.solve(np.eye(len(K)) + K @ self.shift, K)
 
     def theta(self, K: Array) -> Array:

@@ -124,6 +124,10 @@ class _PIDMap(Controller):
         free = np.isnan(self.pid._stacked())
         return [f"K{'pid'[term]}" + f"[{i}, {j}]" * (free[0].size > 1) for term, i, j in np.argwhere(free)]
 
+    def remark(self, theta: Array) -> str:
+        matters = self.default_filter and np.any(self.tuned(theta).Kd)
+        return "Tf is the default; PID(Tf=(low, high)) tunes it too, which may do better." * bool(matters)
+
     def exact(self) -> tuple[Array, Array]:
         return self.unrounded
 
