@@ -13,9 +13,10 @@ from .spectrum import eigenvalues
 
 # Each level is set this far above the best peak so far; it is the relative accuracy of the norm.
 LEVEL_STEP = 1e-9
-# Over a band this narrow, as a ratio of frequencies, the iteration converges quadratically. After a rise this
-# small the peak is then within about LEVEL_STEP. In a wider band the midpoint may lie in a dip between peaks.
-NARROW, LAST_RISE = 1.05, 3e-5
+# Over a band this narrow, beside its frequency and its distance from any pole, the iteration converges quadratically.
+# After a rise this small the peak is then within about LEVEL_STEP. In a wider band the midpoint may lie in a dip
+# between peaks, or on the long flank of a sharp one.
+NARROW, LAST_RISE = 0.05, 3e-5
 # Eigenvalues this close to the imaginary axis, relative to their size, count as crossings. A false crossing
 # costs one evaluation and a missed one costs a peak, so this is generous.
 AXIS_TOLERANCE = 1e-4
@@ -80,7 +81,8 @@ def peak(system: System, poles: Array, hints: tuple[float, ...] = ()) -> tuple[f
         # A level just above the gain at zero or infinity crosses there too, where rounding can hide it.
         crossings = np.concatenate(([0.0], crossings, [4 * crossings[-1]] if where == math.inf else []))
         low, high = crossings[:-1], crossings[1:]
-        frequencies, wide, spanning = (low + high) / 2, high > NARROW * low, (high > 4 * low) & (low > 0)
+        frequencies, spanning = (low + high) / 2, (high > 4 * low) & (low > 0)
+        wide = high - low > NARROW * np.minimum(low, np.abs(1j * frequencies[:, None] - poles).min(axis=1))
         if spanning.any():
             frequencies = np.concatenate((frequencies, np.sqrt(low * high)[spanning], 2 * low[spanning]))
             wide = np.concatenate((wide, wide[spanning], wide[spanning]))

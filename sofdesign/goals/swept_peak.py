@@ -23,6 +23,9 @@ from .swept import ALLOWANCE, Swept
 RANK_KEY = 1e3
 # A careful sweep locates at most this many peaks.
 MOST_SUMMITS = 200
+# A weak resonance on a plateau peaks many of its widths from its centre. A careful sweep looks at these multiples,
+# up to that share of its frequency.
+FLANKS, FLANK_REACH = 2.0 ** np.arange(1, 30), 0.05
 # Two singular values meet when the second is this share of the norm.
 MEETING = 0.9
 MIXTURES = np.array([[1, 1], [1, -1], [1, 1j], [1, -1j]]) / math.sqrt(2)
@@ -59,6 +62,10 @@ class SweptPeak(Swept):
     def _sampled(self, loop: Sweep, fineness: Fineness) -> tuple[Array, Array]:
         """Return a grid that shows every peak which could be the highest, and the squared gains on it."""
         grid = self.path.grid(loop, fineness.density)
+        if fineness is CAREFUL:
+            s = loop.features[loop.features.imag > 0, None]
+            offsets = np.abs(s.real) * np.r_[-FLANKS, FLANKS]
+            grid = within(np.r_[grid, (s.imag + offsets)[np.abs(offsets) < FLANK_REACH * s.imag]], grid[0], grid[-1])
         if self._hints:
             grid = within(np.concatenate((grid, self._hints)), grid[0], grid[-1])
         squares = self._squares(loop, grid)

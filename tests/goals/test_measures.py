@@ -1,3 +1,4 @@
+import control
 import numpy as np
 import pytest
 import truth
@@ -51,3 +52,28 @@ def test_norms_match_slycot_and_scipy(seed, dt, feedthrough):
 def test_norms_are_infinite_on_an_unstable_loop():
     loop = Loop.of(sof.Plant(1, 1, 1, B1=1, C1=1))
     assert H2Norm(loop).value(np.zeros((1, 1))) == HinfNorm(loop).value(np.zeros((1, 1))) == np.inf
+
+
+@pytest.mark.parametrize("band", [None, (0.1, 10)])
+def test_a_peak_on_the_flank_of_a_weak_resonance_is_found(band):
+    """The resonance dips at its centre, and rises above a broad hump only some of its widths away."""
+    s = control.tf("s")
+    hump = 2 * s / (s * s + 2 * s + 1.02)
+    T = control.ss(hump) * control.ss((s * s + 8e-7 * s + 1 - 6e-7) / (s * s + 2e-6 * s + 1))
+    plant = sof.Plant(T.A, 0 * T.B, T.C, B1=T.B, C1=T.C)
+    truest = np.abs(T(1j * (1 + 1e-6 * np.linspace(-20, 20, 4001)))).max()
+    assert truest > 1.01
+    assert sof.Hinf(plant, band=band)._value(plant, np.zeros((1, 1)), None).value == pytest.approx(truest, rel=1e-5)
+
+
+@pytest.mark.skipif("ROC9" not in sof.compleib.names(), reason="needs COMPleib")
+def test_the_level_set_follows_a_long_flank_to_its_peak():
+    plant = sof.compleib.load("ROC9")
+    K = np.array(
+        [
+            [-1.0273273760880275, 1.2219068119776813, 4.267868838059862],
+            [-0.8847840168282504, -0.407553841668205, -5.736044807022715],
+            [-0.13111425488386094, 0.2166908276324008, 0.6381844460020676],
+        ]
+    )
+    assert HinfNorm(Loop.of(plant)).value(K) == pytest.approx(truth.hinf(plant, K), rel=1e-6)
