@@ -1,22 +1,24 @@
-"""Crossovers of a single loop, and the scaling that gives the disk margin of several."""
+"""Crossovers of a single loop between given frequencies, and the scaling that gives the disk margin of several."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from .._base import Array
-from .sweep import PARTS, Sweep, narrowed
+from .sweep import PARTS, Sweep, narrowed, within
 
 POINTS_PER_DECADE, POINTS_PER_PERIOD, MOST_RIPPLE_POINTS = 12, 6, 12
-# A careful sweep is this many times finer, and follows that many times more ripple.
-FINER, LONGER = 4, 40
 # The delays' ripple is followed where the loop gain is above this share of its top, or of 1.
 TELLING_GAIN = 0.01
-# This many crossings are located: those nearest to -1.
-MOST_CROSSINGS, CUTS = 8, 3
+# This many crossings of the real axis are located: those nearest to -1.
+MOST_CROSSINGS = 32
+CUTS = 3
+# Below data that begins within this angle of the negative real axis, the curve may cross it unseen.
+NEAR_AXIS = math.pi / 4
 # At an end of the grid the curve lies on the real axis if its phase is this near.
 ON_AXIS = 1e-2
 # The relative step in frequency for the curve's slope.
@@ -38,36 +40,41 @@ def open_loop(loop: Sweep, frequencies: Array) -> Array:
     return np.asarray(G[:, 0, 0] * C[:, 0, 0])
 
 
-def gain_crossings(loop: Sweep, *, careful: bool) -> Crossings:
-    """Return where |G C| = 1."""
-    grid = loop.grid(POINTS_PER_DECADE * (FINER if careful else 1))
-    return _crossings(loop, grid, open_loop(loop, grid), lambda L: np.log(np.abs(L) + np.finfo(float).tiny))
-
-
-def phase_crossings(loop: Sweep, *, careful: bool) -> Crossings:
-    """Return where G C is real and negative."""
-    grid = loop.grid(POINTS_PER_DECADE * (FINER if careful else 1))
-    L = open_loop(loop, grid)
+def crossing_grid(loop: Sweep, hints: tuple[float, ...]) -> Array:
+    """Return the frequencies between which the search looks for crossings."""
+    grid = loop.grid(POINTS_PER_DECADE)
     if loop.lag:
-        wanted = np.abs(L) > TELLING_GAIN * min(np.abs(L).max(), 1)
-        fineness = POINTS_PER_PERIOD * (FINER if careful else 1), MOST_RIPPLE_POINTS * (LONGER if careful else 1)
-        grid = np.union1d(grid, loop.ripple(grid, wanted, *fineness))
-        L = open_loop(loop, grid)
-    ends = [at for at in (0, -1) if abs(L[at].imag) < -ON_AXIS * L[at].real]
-    inner = _crossings(loop, grid[1:-1], L[1:-1], np.imag)
-    found = Crossings(*map(np.concatenate, zip(inner, (grid[ends], L[ends], np.full(len(ends), 1j)), strict=True)))
+        gains = np.abs(open_loop(loop, grid))
+        wanted = gains > TELLING_GAIN * min(gains.max(), 1)
+        hints = (*hints, *loop.ripple(grid, wanted, POINTS_PER_PERIOD, MOST_RIPPLE_POINTS))
+    return within(np.r_[grid, hints], grid[0], grid[-1]) if hints else grid
+
+
+def gain_crossings(loop: Sweep, grid: Array) -> Crossings:
+    """Return where |G C| passes 1 between these frequencies."""
+    above = np.abs(open_loop(loop, grid)) > 1
+    return _crossings(loop, grid, np.flatnonzero(above[:-1] != above[1:]), lambda L: np.abs(L) - 1)
+
+
+def phase_crossings(loop: Sweep, grid: Array) -> Crossings:
+    """Return where G C is real and negative, or may be for all that data shows."""
+    L, unknown = open_loop(loop, grid), loop.data.at_worst(grid)[1] if loop.data else np.zeros(len(grid), dtype=bool)
+    at = np.flatnonzero((np.diff(L.imag > 0) & ~(unknown[:-1] | unknown[1:]))[1:-1]) + 1
+    at = at[np.lexsort((np.abs(np.log(np.abs(L[at] * L[at + 1]))), (L[at] + L[at + 1]).real > 0))[:MOST_CROSSINGS]]
+    # The curve may also end on the axis, but not by running along it into 0 or infinity.
+    ends = [
+        end for end, near in ((0, 1), (-1, -2)) if max(abs(L[end].imag), abs(L[end] - L[near])) < -ON_AXIS * L[end].real
+    ]
+    if loop.data:
+        first = int(np.searchsorted(grid, loop.data.points[0]))
+        ends += [first] * bool(abs(np.angle(-L[first])) < NEAR_AXIS)
+        ends += [int(np.abs(L * unknown).argmax())] * bool(unknown.any())
+    stays = grid[ends], L[ends], np.full(len(ends), 1j)
+    found = Crossings(*map(np.concatenate, zip(_crossings(loop, grid, at, np.imag), stays, strict=True)))
     return Crossings(*(each[found.values.real < 0] for each in found))
 
 
-def _crossings(loop: Sweep, grid: Array, L: Array, level: Callable[[Array], Array]) -> Crossings:
-    signs = level(L) > 0
-    at = np.flatnonzero(signs[:-1] != signs[1:])
-    if len(at) > MOST_CROSSINGS:
-        middles = L[at] + L[at + 1]
-        at = at[
-            np.lexsort((np.abs(np.log(np.abs(L[at] * L[at + 1]))).round(3), middles.real > 0))[: 4 * MOST_CROSSINGS]
-        ]
-
+def _crossings(loop: Sweep, grid: Array, at: Array, level: Callable[[Array], Array]) -> Crossings:
     def pick(points: Array) -> tuple[Array, Array]:
         above = level(open_loop(loop, points.ravel())).reshape(-1, PARTS + 1) > 0
         first = (above[:, 1:] != above[:, :1]).argmax(axis=1)
@@ -78,6 +85,10 @@ def _crossings(loop: Sweep, grid: Array, L: Array, level: Callable[[Array], Arra
     found = low + (high - low) * np.clip(np.nan_to_num(before / (before - after)), 0, 1)
     below, values, above = open_loop(loop, np.outer(1 + SLOPE_STEP * np.arange(-1, 2), found).ravel()).reshape(3, -1)
     return Crossings(found, values, np.log(above / below) / (2 * SLOPE_STEP * found))
+
+
+def balanced(M: Array) -> Array:
+    return M if M.shape[1] == 1 else M * balancing(M)
 
 
 def balancing(M: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
 from functools import cached_property, lru_cache
@@ -12,6 +13,7 @@ import numpy as np
 from .._base import Array
 from ..plant.conditioning import conditioned
 from ..plant.loop import Loop
+from ..plant.measured import Measured
 from ..plant.plant import Plant
 from ..plant.process import Process
 from ..plant.transfer import System, Transfer
@@ -31,15 +33,42 @@ PARTS, CUTS = 16, 5
 # The goals on one plant share its sweep, and this many are kept.
 KEPT = 64
 
+View = Callable[[Array, Array], Array]  # the response of a process, from the points and the controller's there
+
 
 class Sweep:
     """The loop that K closes. Points are values of s, and in discrete time stand for exp(s dt)."""
+
+    _view: View | None = None
 
     def __init__(self, plant: Plant, K: Array) -> None:
         self.plant, self.K, self.order, self.dt = plant, K, len(K) - plant.nu, float(plant.dt)
         self.process = plant if isinstance(plant, Process) else None
         self.data, self.lag = (self.process._data, self.process._lag) if self.process else (None, 0.0)
         self.controller = Transfer(System.split(K, self.order))
+
+    def seen_as(self, view: View) -> Sweep:
+        """Return the loop with another response in place of its process's."""
+        other = copy.copy(self)
+        other._view, other.features = view, self.features
+        return other
+
+    @cached_property
+    def cautious(self) -> Sweep:
+        """The loop that figures are taken from. Where data does not show the phase, it has the worst one."""
+        return self.seen_as(self._at_worst) if self.data and not self._view else self
+
+    def _at_worst(self, s: Array, C: Array) -> Array:
+        headroom, unknown = cast(Measured, self.data).at_worst(s.imag)
+        G = cast(Process, self.process)._response(s) * headroom
+        L = times(G[unknown], C[unknown])
+        values = L[:, 0] if L.shape[1] == 1 else np.linalg.eigvals(np.nan_to_num(L))
+        largest = np.take_along_axis(values, np.abs(values).argmax(axis=1)[:, None], axis=1)
+        G[unknown] *= -np.exp(-1j * np.angle(largest))[..., None]
+        return G
+
+    def _plant(self, s: Array, C: Array) -> Array:
+        return self._view(s, C) if self._view else cast(Process, self.process)._response(s)
 
     @cached_property
     def closed(self) -> Loop:
@@ -66,7 +95,7 @@ class Sweep:
     def points(self, s: Array) -> Array:
         return np.exp(s * self.dt) if self.dt else s
 
-    def grid(self, density: int, more: Array | None = None, *, beyond_data: bool = False) -> Array:
+    def grid(self, density: int, more: Array | None = None) -> Array:
         """Return `density` frequencies a decade, and some around each resonance, of the loop or of `more` poles."""
         s = self.features if more is None else np.concatenate((self.features, more))
         speeds, sharp = np.abs(s), s[s.imag > np.abs(s.real)]
@@ -77,17 +106,16 @@ class Sweep:
             10 ** ((np.arange(low, high) + OFFSET) / density),
             np.abs(sharp.imag[:, None] + widths[:, None] * (AROUND + OFFSET / 10)).ravel(),
             (100 * STILL * slowest, fastest * math.sqrt(ENDLESS)),
-            self.data.frequencies if self.data else (),
+            self.data.points if self.data else (),
         ]
-        ends = STILL * slowest, ENDLESS * fastest
-        ends = (self.data.low, self.data.high) if self.data and not beyond_data else ends
-        return within(np.concatenate(parts), ends[0], min(ends[1], math.pi / self.dt if self.dt else math.inf))
+        top = min(ENDLESS * fastest, math.pi / self.dt if self.dt else math.inf)
+        return within(np.concatenate(parts), max(STILL * slowest, self.data.floor if self.data else 0), top)
 
     def visible(self, density: int, more: Array | None = None) -> Array:
         """Return `grid` over the frequencies at which a picture shows what the loop does."""
         speeds, grid = np.abs(self.features), self.grid(density, more)
         if self.data:
-            return grid
+            return within(grid, self.data.low, self.data.high)
         fastest = min(speeds.max(), max(100 * speeds.min(), 3 / self.lag)) if self.lag else speeds.max()
         low, high = speeds.min() / 30, math.pi / self.dt if self.dt else 10 * fastest
         return within(np.concatenate((grid, np.geomspace(low, high, density))), low, high)
@@ -104,7 +132,13 @@ class Sweep:
 
     def sides(self, s: Array) -> tuple[Array, Array]:
         """Return the responses of a process and of the controller in its negative feedback."""
-        return cast(Process, self.process)._response(s), self._feedback(self.controller(self.points(s)))
+        C = self._feedback(self.controller(self.points(s)))
+        return self._plant(s, C), C
+
+    def return_difference(self, s: Array) -> Array:
+        """Return det(I + G C)."""
+        L = times(*self.sides(s))
+        return determinant(np.eye(L.shape[1]) + L)
 
     def _feedback(self, M: Array) -> Array:
         """With two degrees of freedom, the columns for y take the place of those for e."""
@@ -112,8 +146,8 @@ class Sweep:
 
     def _on_process(self, s: Array, w: Array, last: int) -> Array:
         """Return e, y and u, as far as the entry `last`, for these inputs. No small e comes by cancellation."""
-        G, whole = cast(Process, self.process)._response(s), self.controller(self.points(s))
-        (ny, nu), C = G.shape[1:], self._feedback(whole)
+        C = self._feedback(whole := self.controller(self.points(s)))
+        ny, nu = (G := self._plant(s, C)).shape[1:]
         S, reference, forward = inverse(np.eye(ny) + times(G, C)), np.eye(ny, ny + nu), None
         e = S if w.max() < ny and C is whole else np.concatenate((S, -times(S, G)), axis=2)
         if C is not whole:  # r acts as n does, and as a load through the rest of its own controller
@@ -129,12 +163,7 @@ class Sweep:
     def loop_gain(self, s: Array) -> Array:
         """Return the largest size that an eigenvalue of G C can have, whatever the phases of the entries."""
         G, C = self.sides(s)
-        sizes = times(np.abs(G), np.abs(C))
-        if sizes.shape[1] > 2:
-            return cast(Array, np.abs(np.linalg.eigvals(np.nan_to_num(sizes))).max(axis=1))
-        first, last = sizes[:, 0, 0] / 2, sizes[:, -1, -1] / 2
-        coupling = sizes[:, 0, 1] * sizes[:, 1, 0] if sizes.shape[1] == 2 else 0.0
-        return cast(Array, first + last + np.sqrt((first - last) ** 2 + coupling))
+        return spectral_radius(times(np.abs(G), np.abs(C)))
 
     def response(self, s: Array, z: Array, w: Array) -> Array:
         """Return the closed loop from these entries of w to these of z."""
@@ -208,6 +237,14 @@ def determinant(M: Array) -> Array:
     if M.shape[1] != 2:
         return cast(Array, M[:, 0, 0] if M.shape[1] == 1 else np.linalg.det(M))
     return cast(Array, M[:, 0, 0] * M[:, 1, 1] - M[:, 0, 1] * M[:, 1, 0])
+
+
+def spectral_radius(M: Array) -> Array:
+    if M.shape[1] != 2:
+        return cast(Array, np.abs(M[:, 0] if M.shape[1] == 1 else np.linalg.eigvals(np.nan_to_num(M))).max(axis=1))
+    mean = (M[:, 0, 0] + M[:, 1, 1]) / 2
+    root = np.sqrt((M[:, 0, 0] - mean) ** 2 + M[:, 0, 1] * M[:, 1, 0])
+    return cast(Array, np.maximum(np.abs(mean + root), np.abs(mean - root)))
 
 
 def in_s(poles: Array, dt: float) -> Array:

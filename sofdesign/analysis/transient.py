@@ -62,7 +62,8 @@ class Motion:
         """Return each stretch's step and count: steps grow as the fast modes die."""
         poles = eigenvalues(self.closed.A)
         s = np.log(poles + math.exp(-sampling.life)) if self.dt else poles
-        speeds, ends = np.abs(s), sampling.life / np.abs(s.real) + self.n * bool(self.dt)
+        alike = (np.abs(s[:, None] - s) < np.abs(s.real) / 2).sum(axis=0)  # a chain of equal lags lasts longer than one
+        speeds, ends = np.abs(s), (sampling.life + 2 * (alike - 1)) / np.abs(s.real) + self.n * bool(self.dt)
         time, stretches = 0.0, []
         while (alive := ends > time).any():
             speed = speeds[alive].max()

@@ -114,8 +114,8 @@ class Channel:
         grid = loop.grid(density, self.poles)
         if self.band == EVERYWHERE:
             return grid
-        high = min(self.band[1], grid[-1] if loop.data or loop.dt else max(grid[-1], self.band[0] / STILL))
-        low = min(max(self.band[0], grid[0]), high) if loop.data else self.band[0] or min(grid[0], high / 10)
+        high = min(self.band[1], grid[-1] if loop.dt else max(grid[-1], self.band[0] / STILL))
+        low = self.band[0] or min(grid[0], high / 10)
         return within(np.concatenate((grid, (low * (1 + EDGE), high * (1 - EDGE)))), low, high)
 
     def weighted(self, s: Array, M: Array) -> Array:

@@ -19,6 +19,9 @@ from ..proofs.enclosures.gains import Gains
 from ..proofs.enclosures.outcome import BoxTest
 from .measure import Measure
 
+# A figure is stated if its error is below this share of it.
+ESTABLISHED = 2e-3
+
 
 def called(plant: Plant) -> str:
     return plant.name or type(plant).__name__.lower()
@@ -42,10 +45,24 @@ def checked_number(name: str, value: object, *, positive: bool = True) -> float:
 
 
 class Estimate(NamedTuple):
-    """A value, and about how far rounding may have taken it from the truth."""
+    """A value, how far the truth may be from it, and the frequency at which it is taken if there is one."""
 
     value: float
     error: float = 0.0
+    frequency: float = math.nan
+
+    @property
+    def established(self) -> float:
+        """The value as it may be stated: NaN unless it is known well enough."""
+        return (
+            self.value
+            if self.error <= ESTABLISHED * (abs(self.value) + ESTABLISHED) < math.inf or not self.error
+            else math.nan
+        )
+
+
+# It meets no bound, and is stated as NaN.
+UNKNOWN = Estimate(math.inf, math.inf)
 
 
 class Site(NamedTuple):

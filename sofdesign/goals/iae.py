@@ -9,6 +9,7 @@ import numpy as np
 
 from .._base import Array
 from ..analysis.curve import Curve
+from ..analysis.simulation import Simulation
 from ..analysis.sweep import Sweep
 from ..analysis.transient import Extrema, Motion, Sampling
 from ..plant.plant import Plant, as_plants
@@ -76,8 +77,9 @@ class _Area(Transient):
         area = step * np.abs(_rises(signals, values)).sum()
         return Branches.single(float(area), step * np.tensordot(turns, gradients, 1)), found
 
-    def _of_samples(self, times: Array, y: Array) -> float:
-        return float(np.trapezoid(np.abs(y), times).sum())
+    def _of_simulation(self, found: Simulation) -> Estimate:
+        integrals = found.samples(0)[1]
+        return Estimate(float(np.abs(np.diff(integrals)).sum()), float(found.errors(0, integrals).sum()))
 
 
 def _rises(signals: Array, values: Array) -> Array:

@@ -8,8 +8,17 @@ from abc import abstractmethod
 import numpy as np
 
 from .._base import Array
-from ..analysis.margins import Crossings, balanced_slopes, balancing, gain_crossings, phase_crossings
+from ..analysis.margins import (
+    Crossings,
+    balanced,
+    balanced_slopes,
+    crossing_grid,
+    gain_crossings,
+    open_loop,
+    phase_crossings,
+)
 from ..analysis.peaks import largest_squares
+from ..analysis.suprema import Path, nearest_phase_crossing, unit_gains
 from ..analysis.sweep import Sweep
 from ..plant.plant import Plant
 from .channel import Channel, ChannelGoal
@@ -96,11 +105,11 @@ class _Crossing(Calibrated):
     obstacle = "a classical margin is taken at crossovers, which move with the gain; bound Sensitivity instead"
 
     @abstractmethod
-    def _crossings(self, loop: Sweep, careful: bool) -> tuple[Crossings, Array, Array]:
+    def _crossings(self, loop: Sweep, grid: Array) -> tuple[Crossings, Array, Array]:
         """Return the crossings, their values, and X such that each changes by ``Re(X d log(G C))``."""
 
     def _branches(self, loop: Sweep, ceiling: float) -> Branches:
-        crossings, values, slopes = self._crossings(loop, careful=False)
+        crossings, values, slopes = self._crossings(loop, crossing_grid(loop, self._hints))
         if not len(values):
             return Branches.single(0.0, np.zeros_like(loop.K))
         s = 1j * crossings.frequencies
@@ -108,28 +117,34 @@ class _Crossing(Calibrated):
         gradients = (slopes * reads.mT * drives.mT).real.reshape(len(values), -1)
         return Branches(values, gradients, np.log(crossings.frequencies), float(values.max()))
 
-    def _estimate(self, loop: Sweep) -> Estimate:
-        return Estimate(float(self._crossings(loop, careful=True)[1].max(initial=0)))
-
 
 class _GainCrossing(_Crossing):
     """The inverse of the factor that takes the Nyquist curve through -1."""
 
-    def _crossings(self, loop: Sweep, careful: bool) -> tuple[Crossings, Array, Array]:
-        found = phase_crossings(loop, careful=careful)
+    def _crossings(self, loop: Sweep, grid: Array) -> tuple[Crossings, Array, Array]:
+        found = phase_crossings(loop, grid)
         logs = np.log(np.abs(found.values))
         values = np.exp(-np.abs(logs))
         return found, values, -np.sign(logs) * values * (1 + 1j * found.slopes.real / found.slopes.imag)
+
+    def _estimate(self, loop: Sweep) -> Estimate:
+        lower, upper, frequency = nearest_phase_crossing(loop)
+        return Estimate(lower, upper - lower, frequency)
 
 
 class _PhaseCrossing(_Crossing):
     """The sensitivity where the loop gain is 1."""
 
-    def _crossings(self, loop: Sweep, careful: bool) -> tuple[Crossings, Array, Array]:
-        found = gain_crossings(loop, careful=careful)
+    def _crossings(self, loop: Sweep, grid: Array) -> tuple[Crossings, Array, Array]:
+        found = gain_crossings(loop, grid)
         halves = np.angle(found.values) / 2
         values = 0.5 / np.cos(halves)
         return found, values, -values * np.tan(halves) / 2 * (1j + found.slopes.imag / found.slopes.real)
+
+    def _estimate(self, loop: Sweep) -> Estimate:
+        frequencies = unit_gains(loop)[0]
+        values = 0.5 / np.cos(np.angle(open_loop(loop, frequencies)) / 2)
+        return Estimate(float(values.max()), 0.0, frequencies[values.argmax()]) if len(values) else Estimate(0.0)
 
 
 class _Disk(SweptPeak):
@@ -137,13 +152,13 @@ class _Disk(SweptPeak):
 
     obstacle = "a disk margin has a scaling at each frequency; bound Sensitivity and ComplementarySensitivity instead"
 
-    def _centred(self, T: Array) -> Array:
-        return T + np.eye(T.shape[1]) * (0.5 if self.path.z[0] else -0.5)  # from d to u is S - I
+    @property
+    def _bounded(self) -> Path:
+        return super()._bounded._replace(centre=-0.5 if self.path.z[0] else 0.5, scaled=balanced)  # d to u is S - I
 
     def _squares(self, loop: Sweep, frequencies: Array) -> Array:
-        M = self._centred(self.path.response(loop, frequencies))
-        return largest_squares(M * balancing(M))
+        return largest_squares(self._bounded.of(loop, 1j * frequencies))
 
     def _singular_values(self, T: Array, left: Array, right: Array) -> tuple[Array, Array, Array, Array]:
-        values, slopes = balanced_slopes(self._centred(T))
+        values, slopes = balanced_slopes(T - self._bounded.centre * np.eye(T.shape[1]))
         return values, left.mT @ slopes @ right.mT, np.arange(len(T)), np.zeros(len(T))

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from .._base import Array, one_of, real_number
+from ..analysis.simulation import Simulation
 from ..analysis.transient import Extrema, Motion, Sampling
 from ..plant.plant import Plant, as_plants
 from ..plant.structures.controller import Controller
@@ -42,7 +43,7 @@ class PeakResponse(TimeGoal):
 
     def _value(self, plant: Plant, K: Array, poles: Array) -> Estimate:
         own = self._own(plant, K)
-        return Estimate(math.inf) if self._passes_impulse and has_direct_path(own.loop, K) else own.estimate(K)
+        return Estimate(math.inf) if self._passes_impulse and has_direct_path(own.loop, K) else own.confirmed(K)
 
     @property
     def _passes_impulse(self) -> bool:
@@ -78,7 +79,11 @@ class Peak(Transient):
         keys = np.log(times + 1e-9 * found.times.max()) + SIGNAL_KEY * (outputs * motion.nw + inputs)
         return Branches(heights, signs[:, None] * gradients.reshape(len(kept), -1), keys, float(heights.max())), found
 
-    def _of_samples(self, times: Array, y: Array) -> float:
-        lines = y[self.counted]
-        first = [np.interp(self.start, times, line) for line in lines]
-        return float(self._heights(np.r_[first, lines[:, times >= self.start].ravel()])[0].max())
+    def _of_simulation(self, found: Simulation) -> Estimate:
+        if self.impulse and found.jumps()[self.counted].any():
+            return Estimate(math.inf)
+        times, y = found.samples(order := 1 + self.impulse)
+        heights = self._heights(y[self.counted][:, times >= min(self.start, times[-1])])[0].max(axis=1)
+        return Estimate(
+            float(heights.max()), float((heights + found.errors(order, y)[self.counted]).max() - heights.max())
+        )

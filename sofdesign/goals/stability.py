@@ -8,7 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._base import Array, Deadline
-from ..analysis.nyquist import UndecidedError, delayed_poles, is_stable, unstable_poles
+from ..analysis.nyquist import delayed_poles, is_stable, unstable_poles
+from ..analysis.panels import UndecidedError
 from ..analysis.region import Edge, HalfPlane
 from ..analysis.sweep import Sweep, sweep
 from ..plant.process import Process, is_data
@@ -42,7 +43,7 @@ class DelayedExcess(PoleExcess):
         try:
             loop = sweep(self.plant, K)
             if not is_stable(loop):  # how unstable it is, only the search needs to know
-                return abs(self.quick_value(K))
+                return abs(self.quick_value(K)) or math.ulp(0.0)
             return float(delayed_poles(loop, -self.offset).real.max() - self.offset)
         except np.linalg.LinAlgError:
             return math.inf

@@ -75,8 +75,8 @@ class Overshoot(SettlingError):
         return _Beyond(self, site)
 
     def _value(self, plant: Plant, K: Array, poles: Array) -> Estimate:
-        value, error = super()._value(plant, K, poles)
-        return Estimate(max(value, 0.0), error)
+        found = super()._value(plant, K, poles)
+        return found._replace(value=max(found.value, 0.0))
 
     def _curve(self, plant: Plant, K: Array) -> Curve:
         return super()._curve(plant, K)._replace(sides=(1,))

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._base import Array, Deadline
 from ..analysis.nyquist import is_stable
+from ..analysis.panels import UndecidedError
 from ..analysis.region import stability_edge
 from ..analysis.rounding import worst_excess
 from ..analysis.sweep import Sweep, sweep
@@ -16,23 +17,37 @@ from ..plant.loop import Loop
 from ..plant.process import is_data
 from ..proofs.family import Family
 from .channel import Channel
-from .goal import Estimate
+from .goal import UNKNOWN, Estimate
 from .measure import Branches, Evaluation, Measure
 
 # The search adds this share to its own values, for the coarseness of its samples.
 ALLOWANCE = 1e-5
 # A correction of the search's values is raised by this share of itself, since it changes as the search moves on.
 DRIFT = 0.1
+# The search remembers this many frequencies at which the check found more than it did.
+MOST_HINTS = 4
+# It looks this share of such a frequency, or of a ripple's period, to either side.
+HINT_WIDTH = 0.01
 
 
 class Swept(Measure):
     """It is inf on an unstable loop. `model` is its like on the plant's matrices, which suggests starts and scales."""
 
     lifts_states = False
+    _hints: tuple[float, ...] = ()
 
     def __init__(self, channel: Channel, margin: float, model: Measure | None = None) -> None:
         self.path, self.margin, self.model = channel, margin, None if is_data(channel.plant) else model
         self._edges = [stability_edge(bool(channel.plant.dt))]
+
+    def reset(self) -> None:
+        self._hints = ()
+
+    def _learn(self, loop: Sweep, frequency: float) -> None:
+        """Add a frequency that the search's grid lacked."""
+        if 0 < frequency < math.inf:
+            width = HINT_WIDTH * min(frequency, 20 * math.pi / loop.lag if loop.lag else math.inf)
+            self._hints = (frequency - width, frequency, frequency + width, *self._hints)[: 3 * MOST_HINTS]
 
     @abstractmethod
     def _branches(self, loop: Sweep, ceiling: float) -> Branches | None:
@@ -45,7 +60,7 @@ class Swept(Measure):
     def branches(self, K: Array, ceiling: float = math.inf) -> Branches | None:
         try:
             loop = sweep(self.path.plant, K)
-            found = self._branches(loop, ceiling) if self._seems_stable(loop) else None
+            found = self._branches(loop.cautious, ceiling) if self._seems_stable(loop) else None
         except np.linalg.LinAlgError:
             return None
         if found is None or not math.isfinite(found.top + found.gradients.sum()):
@@ -64,14 +79,18 @@ class Swept(Measure):
     def estimate(self, K: Array) -> Estimate:
         try:
             loop = sweep(self.path.plant, K)
-            stable = is_stable(loop) if loop.plant._stand_in else self._seems_stable(loop)
-            found = self._estimate(loop) if stable else Estimate(math.inf)
-        except np.linalg.LinAlgError:
-            return Estimate(math.inf)
-        return Estimate(math.inf) if math.isnan(found.value) else found
+            if not (is_stable(loop) if loop.plant._stand_in else self._seems_stable(loop)):
+                return Estimate(math.inf)
+            found = self._estimate(loop)
+        except (np.linalg.LinAlgError, UndecidedError):
+            return UNKNOWN
+        return UNKNOWN if math.isnan(found.value + found.error) else found
 
     def value(self, K: Array) -> float:
-        return sum(self.estimate(K))
+        found = self.estimate(K)
+        if found.frequency < math.inf and self.quick_value(K) < found.value < math.inf:
+            self._learn(sweep(self.path.plant, K), found.frequency)
+        return found.value + found.error
 
     def sensitivity(self, K: Array, rate: float) -> tuple[Array, Array] | None:
         return self.model.sensitivity(K, rate) if self.model else None
@@ -93,6 +112,7 @@ class Calibrated(Swept):
     _correction, _moved = 0.0, False
 
     def reset(self) -> None:
+        super().reset()
         self._correction, self._moved = 0.0, False
 
     def branches(self, K: Array, ceiling: float = math.inf) -> Branches | None:

@@ -5,8 +5,10 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._base import Array
+from ..analysis.panels import axis
 from ..analysis.sweep import Sweep, within
 from .goal import Estimate
 from .measure import Branches
@@ -26,12 +28,14 @@ DIVERGENT = 0.05
 class SweptEnergy(Calibrated):
     obstacle = "with a weight, a delay or data, the H2 norm is an integral over frequency"
 
-    def _nodes(self, loop: Sweep, points: int, most: int) -> tuple[Array, Array]:
+    def _nodes(self, loop: Sweep, points: int, most: int, edges: ArrayLike = ()) -> tuple[Array, Array]:
         """Return frequencies and their shares of ``dw / pi``. The first and the last stand for the two tails."""
-        grid, poles = loop.grid(DENSITY, self.path.poles, beyond_data=True), np.r_[loop.features, self.path.poles]
+        grid, poles = loop.grid(DENSITY, self.path.poles), np.r_[loop.features, self.path.poles]
         sharp = poles[poles.imag > np.abs(poles.real)][:, None]
         offsets = np.minimum(np.abs(sharp.real) * FLANKS, sharp.imag / 2)
-        grid = within(np.r_[grid, (sharp.imag + offsets).ravel(), (sharp.imag - offsets).ravel()], grid[0], grid[-1])
+        grid = within(
+            np.r_[grid, edges, (sharp.imag + offsets).ravel(), (sharp.imag - offsets).ravel()], grid[0], grid[-1]
+        )
         if loop.lag:
             density = grid * self.path.squares(loop, grid)
             wanted = density * np.minimum(loop.loop_gain(1j * grid), 1) > RIPPLE * density.max()
@@ -48,7 +52,9 @@ class SweptEnergy(Calibrated):
         return Branches.single(norm, gradient / (norm or 1.0))
 
     def _estimate(self, loop: Sweep) -> Estimate:
-        rules = [self._nodes(loop, points, CAREFUL[1]) for points in (CAREFUL[0], CAREFUL[0] - 3)]
+        edges = () if loop.data else axis(loop).panels.low  # they keep clear of every pole, the model's or not
+        rules = [self._nodes(loop, points, CAREFUL[1], edges) for points in (CAREFUL[0], CAREFUL[0] - 3)]
+        loop = loop.cautious
         fine, coarse = (shares * _energies(self.path.response(loop, nodes)) for nodes, shares in rules)
         if fine[0] + fine[-1] > DIVERGENT * fine.sum():
             return Estimate(math.inf)

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from .._base import Array
 from ..analysis.peaks import RIVAL, located
-from ..analysis.sweep import PARTS, Sweep, narrowed, sweep, times, within
+from ..analysis.suprema import Path, peak
+from ..analysis.sweep import Sweep, sweep, times, within
 from ..formulations.affine import Level, Piece
 from ..formulations.frequency import gain_piece
 from ..plant.process import Process
@@ -21,51 +20,37 @@ from .swept import ALLOWANCE, Swept
 
 # A branch is known by the logarithm of its frequency, plus this times the rank of its singular value.
 RANK_KEY = 1e3
-# A careful sweep locates at most this many peaks.
-MOST_SUMMITS = 200
-# A weak resonance on a plateau peaks many of its widths from its centre. A careful sweep looks at these multiples,
-# up to that share of its frequency.
-FLANKS, FLANK_REACH = 2.0 ** np.arange(1, 30), 0.05
 # Two singular values meet when the second is this share of the norm.
 MEETING = 0.9
 MIXTURES = np.array([[1, 1], [1, -1], [1, 1j], [1, -1j]]) / math.sqrt(2)
-# The search remembers this many peaks that it missed, and looks that share of a ripple's period around each.
-MOST_HINTS, HINT_WIDTH = 4, 0.1
 # A lifting round holds the gain down on grids of these densities, where it has those shares of its level.
 HELD_DENSITIES, HELD_HEIGHTS, MOST_HELD = (3, 12), (0.01, 0.85), 24
 # The peaks of a step that went too far are held from this share of its norm on.
 OVERSHOT = 0.98
-
-
-class Fineness(NamedTuple):
-    density: int  # points a decade
-    per_period: int  # points in a period of the delays' ripple
-    most: int  # of those, in one step of the grid
-    height: float  # a ripple counts if it could reach this share of the top,
-    depth: float  # and the loop gain is above this
-
-
-QUICK = Fineness(density=10, per_period=6, most=12, height=0.9, depth=1e-3)
-CAREFUL = Fineness(density=50, per_period=16, most=512, height=0.999, depth=1e-8)
+# The search's grid has this many points a decade, and that many in a period of the delays' ripple.
+POINTS_PER_DECADE = 10
+POINTS_PER_PERIOD = 6
+# It follows ripple for this many points in a step of the grid,
+MOST_RIPPLE_POINTS = 12
+# where that could reach this share of the top,
+RIPPLE_HEIGHT = 0.9
+# and the loop gain is above this.
+RIPPLE_GAIN = 1e-3
 
 
 class SweptPeak(Swept):
-    _hints: tuple[float, ...] = ()
     _overshot: tuple[float, ...] = ()
 
     def reset(self) -> None:
-        self._hints = self._overshot = ()
+        super().reset()
+        self._overshot = ()
 
     def _squares(self, loop: Sweep, frequencies: Array) -> Array:
         return self.path.squares(loop, frequencies)
 
-    def _sampled(self, loop: Sweep, fineness: Fineness) -> tuple[Array, Array]:
-        """Return a grid that shows every peak which could be the highest, and the squared gains on it."""
-        grid = self.path.grid(loop, fineness.density)
-        if fineness is CAREFUL:
-            s = loop.features[loop.features.imag > 0, None]
-            offsets = np.abs(s.real) * np.r_[-FLANKS, FLANKS]
-            grid = within(np.r_[grid, (s.imag + offsets)[np.abs(offsets) < FLANK_REACH * s.imag]], grid[0], grid[-1])
+    def _sampled(self, loop: Sweep) -> tuple[Array, Array]:
+        """Return a grid that should show every peak which could be the highest, and the squared gains on it."""
+        grid = self.path.grid(loop, POINTS_PER_DECADE)
         if self._hints:
             grid = within(np.concatenate((grid, self._hints)), grid[0], grid[-1])
         squares = self._squares(loop, grid)
@@ -77,14 +62,14 @@ class SweptPeak(Swept):
         loads = ((w >= ny) & (w < ny + loop.plant.nu)).any() or ny < loop.plant.ny
         rank = min(len(z), len(w)) if loads or (z // ny == 1).any() else 1
         reach = rank * squares * ((1 + gains) / (1 - gains)) ** 2
-        wanted = (reach >= fineness.height**2 * squares.max()) & ((gains > fineness.depth) | (rank > 1))
-        if not len(more := loop.ripple(grid, wanted, fineness.per_period, fineness.most)):
+        wanted = (reach >= RIPPLE_HEIGHT**2 * squares.max()) & ((gains > RIPPLE_GAIN) | (rank > 1))
+        if not len(more := loop.ripple(grid, wanted, POINTS_PER_PERIOD, MOST_RIPPLE_POINTS)):
             return grid, squares
         grid, places = np.unique(np.concatenate((grid, more)), return_index=True)
         return grid, np.concatenate((squares, self._squares(loop, more)))[places]
 
     def _peaks(self, loop: Sweep, ceiling: float) -> Array | None:
-        return located(*self._sampled(loop, QUICK), partial(self._squares, loop), ceiling)
+        return located(*self._sampled(loop), partial(self._squares, loop), ceiling)
 
     def _branches(self, loop: Sweep, ceiling: float) -> Branches | None:
         if (peaks := self._peaks(loop, ceiling)) is None or not len(peaks):
@@ -116,16 +101,12 @@ class SweptPeak(Swept):
     def _estimate(self, loop: Sweep) -> Estimate:
         if self.path.unbounded(loop):
             return Estimate(math.inf)
-        return Estimate(summit(*self._sampled(loop, CAREFUL), partial(self._squares, loop))[0])
+        lower, upper, frequency = peak(loop, self._bounded)
+        return Estimate(lower, upper - lower if lower < math.inf else 0.0, frequency)
 
-    def value(self, K: Array) -> float:
-        value, quick = super().value(K), self.quick_value(K)
-        if quick < value < math.inf:
-            loop = sweep(self.path.plant, K)
-            missed = summit(*self._sampled(loop, CAREFUL), partial(self._squares, loop))[1]
-            width = HINT_WIDTH * min(missed / 10, 2 * math.pi / loop.lag if loop.lag else math.inf)
-            self._hints = (missed - width, missed, missed + width, *self._hints)[: 3 * MOST_HINTS]
-        return value
+    @property
+    def _bounded(self) -> Path:
+        return Path(self.path.z, self.path.w, self.path.weighted, self.path.poles, self.path.band)
 
     @property
     def _side(self) -> str | None:
@@ -168,7 +149,7 @@ class SweptPeak(Swept):
         return np.asarray(peaks[squares >= share**2 * squares.max()])
 
     def aimed_at(self, K: Array, limit: float) -> None:
-        loop = sweep(self.path.plant, K)
+        loop = sweep(self.path.plant, K).cautious
         if limit < self.quick_value(K) < math.inf and (peaks := self._peaks(loop, math.inf)) is not None:
             self._overshot = (*self._highest(loop, peaks, OVERSHOT), *self._overshot)[:MOST_HELD]
 
@@ -177,7 +158,7 @@ class SweptPeak(Swept):
         if self._side is None:
             assert self.model is not None
             return self.model.piece(K, basis, value, level, unit)
-        path, loop = self.path, sweep(self.path.plant, K)
+        path, loop = self.path, sweep(self.path.plant, K).cautious
         s = 1j * self._held(loop, level.start)
         (G, C), (reads, drives) = loop.sides(s), loop.controller_factors(s)
         ny, dC = G.shape[1], reads @ basis[:, None] @ drives
@@ -188,22 +169,3 @@ class SweptPeak(Swept):
             (0 * G, G, np.broadcast_to(np.eye(G.shape[2]), (len(s), G.shape[2], G.shape[2]))), axis=1
         )
         return gain_piece(basis, G @ dC @ S, N, path.weighted(s, acting[:, path.z]) @ dC @ S, level, ALLOWANCE)
-
-
-def summit(grid: Array, squares: Array, squares_at: Callable[[Array], Array]) -> tuple[float, float]:
-    """Return the largest gain between the ends of a fine grid, and its frequency."""
-    padded = np.pad(squares, 1)
-    tops = np.flatnonzero((squares >= padded[:-2]) & (squares >= padded[2:]))
-    tops = tops[np.argsort(-squares[tops])[:MOST_SUMMITS]]
-    if not np.isfinite(squares).all():
-        return math.inf, math.nan
-    # A sharp peak may show little of its height, so every one gets a first look.
-    low, high = grid[np.maximum(tops - 1, 0)], grid[np.minimum(tops + 1, len(grid) - 1)]
-
-    def pick(points: Array) -> tuple[Array, Array]:
-        best = squares_at(points.ravel()).reshape(-1, PARTS + 1).argmax(axis=1)
-        return best - 1, best + 1
-
-    peaks = np.concatenate((np.sqrt(np.prod(narrowed(low, high, pick), axis=0)), grid[tops]))
-    heights = squares_at(peaks)
-    return math.sqrt(heights.max()), float(peaks[heights.argmax()])

@@ -10,26 +10,28 @@ import numpy as np
 
 from .._base import Array
 from ..analysis.curve import Curve
-from ..analysis.inversion import delayed_response, within_reach
-from ..analysis.nyquist import delayed_poles
+from ..analysis.simulation import MOST_STEPS, Simulation, rings_too_long, simulation
 from ..analysis.sweep import Sweep, sweep
 from ..analysis.transient import CAREFUL, CURVE, CURVE_REACH, QUICK, Extrema, Motion, Sampling, settled_by
 from ..plant.conditioning import conditioned
 from ..plant.loop import Loop
 from ..plant.plant import Plant
 from .channel import Channel, ChannelGoal
-from .goal import Estimate, Site
+from .goal import UNKNOWN, Estimate, Site
 from .h2 import H2Norm
 from .measure import Branches
 from .norm import balanced_loop
 from .swept import Calibrated
 
-# A delayed loop's response is followed for this many time constants of its slowest pole.
-LIFE = 16.0
+# A loop without delays is also simulated, as a second method, up to this order and for that many steps.
+MOST_SIMULATED_STATES = 100
+FEW_STEPS = 1500
+# A response is drawn and reported if its error is below this share of its size.
+FAITHFUL = 1e-4
 
 
 class Samples(NamedTuple):
-    """A true response, shaped (outputs, inputs, times). It is not `whole` if it rings too long to follow."""
+    """A true response, shaped (outputs, inputs, times). It is not `whole` if it could not be followed to its end."""
 
     times: Array
     values: Array
@@ -53,7 +55,7 @@ class TimeGoal(ChannelGoal):
         return self._transient(Site(plant, Loop.of(conditioned(plant), len(K) - plant.nu), 0.0, 1.0))
 
     def _value(self, plant: Plant, K: Array, poles: Array) -> Estimate:
-        return self._own(plant, K).estimate(K)
+        return self._own(plant, K).confirmed(K)
 
     def _curve(self, plant: Plant, K: Array) -> Curve:
         own, inputs, outputs = self._own(plant, K), plant.labels("w"), plant.labels("z")
@@ -91,7 +93,7 @@ class Transient(Calibrated):
     def _of_motion(self, motion: Motion, sampling: Sampling) -> tuple[Branches, Extrema] | None: ...
 
     @abstractmethod
-    def _of_samples(self, times: Array, y: Array) -> float: ...
+    def _of_simulation(self, found: Simulation) -> Estimate: ...
 
     def lower_bound(self, *_: object) -> float:
         return -math.inf
@@ -105,25 +107,40 @@ class Transient(Calibrated):
         return found and found[0]
 
     def _estimate(self, loop: Sweep) -> Estimate:
-        if loop.plant._stand_in and (found := self._delayed(loop, in_part=False)):
-            fine, coarse = (self._of_samples(found.times, y) for y in found.values)
-            return Estimate(fine, abs(fine - coarse) if fine < math.inf else 0.0)
+        if loop.plant._stand_in:
+            return (
+                UNKNOWN if rings_too_long(loop, MOST_STEPS) else self._of_simulation(self._simulated(loop, MOST_STEPS))
+            )
         if (own := self._of_motion(self._motion(loop), CAREFUL)) is None:
             return Estimate(math.inf)
-        return Estimate(own[0].top, 0.0 if own[1].resolved and not loop.plant._stand_in else math.inf)
+        return Estimate(own[0].top, 0.0 if own[1].resolved else math.inf)
 
-    def _delayed(self, loop: Sweep, *, in_part: bool) -> Samples | None:
-        """Return the response at two resolutions. If it rings too long to follow, return its start or nothing."""
-        poles, z, w = delayed_poles(loop), self.path.z, self.path.w
-        # A power of two keeps the samples where they are while the search moves on.
-        horizon = 2.0 ** math.ceil(math.log2(self.start + loop.lag + LIFE / abs(poles.real.max())))
-        if (reach := within_reach(poles, horizon, len(z) * len(w))) < horizon and not in_part:
-            return None
-        return Samples(*delayed_response(loop, z, w, reach, poles, impulse=self.impulse), whole=reach == horizon)
+    def confirmed(self, K: Array) -> Estimate:
+        """Return `estimate`. The error of one by matrix exponentials is what a simulation does not bear out."""
+        found, loop = self.estimate(K), sweep(self.path.plant, K)
+        if not (found.value < math.inf and self._worth_simulating(loop)):
+            return found
+        other = self._of_simulation(self._simulated(loop, FEW_STEPS))
+        if other.error < found.error or not other.value < math.inf:
+            return min(found, other, key=lambda each: each.error)
+        return found._replace(error=max(abs(found.value - other.value) - other.error, found.error))
 
-    def response(self, loop: Sweep, sampling: Sampling = CURVE) -> Samples:
-        if loop.plant._stand_in and (found := self._delayed(loop, in_part=True)):
-            return found._replace(values=found.values[0])
+    def _worth_simulating(self, loop: Sweep) -> bool:
+        rational = not (loop.dt or loop.plant._stand_in)
+        return rational and len(self.loop.A) <= MOST_SIMULATED_STATES and not rings_too_long(loop, FEW_STEPS)
+
+    def _simulated(self, loop: Sweep, most: int) -> Simulation:
+        return simulation(loop, self.path.z, self.path.w, self.start, impulse=self.impulse, most=most)
+
+    def response(self, loop: Sweep, levels: tuple[float, ...] = ()) -> Samples:
+        """Return the response; if it rings too long to follow, its start. Given levels, show where it crosses them."""
+        if loop.plant._stand_in or (levels and self._worth_simulating(loop)):
+            long = loop.plant._stand_in and not rings_too_long(loop, MOST_STEPS)
+            found, order = self._simulated(loop, MOST_STEPS if long else FEW_STEPS), 1 + self.impulse
+            times, y = found.samples(order, levels)
+            whole = bool(found.errors(order, y).max() <= FAITHFUL * np.abs(y).max())
+            if whole or loop.plant._stand_in:
+                return Samples(times, y, whole)
         motion = self._motion(loop)
-        times, derivatives, resolved = motion.samples(motion.order, 0, sampling)
+        times, derivatives, resolved = motion.samples(motion.order, 0, CAREFUL if levels else CURVE)
         return Samples(times * (self.dt or 1), derivatives[0], resolved)

@@ -200,7 +200,7 @@ class Process(Plant):
     def _speed(self) -> float | None:
         """The typical frequency at which the phase has turned far, if it ever does; for data, as far as it goes."""
         if self._data:
-            grid, phases, linked = self._data.frequencies, self._data.logs.imag, self._data.response.any(axis=0)
+            grid, phases, linked = self._data.points, self._data.logs.imag, self._data.response.any(axis=0)
         else:
             poles = np.log(self._poles + np.finfo(float).tiny) / self.dt if self.dt else self._poles
             speeds = np.r_[np.abs(poles), 1 / self.delay[self.delay > 0]]

@@ -51,6 +51,11 @@ class Transfer:
                 B, C = Z.conj().T @ B, C @ Z
         self._B, self._C = B + 0j, C + 0j
 
+    @property
+    def triangular(self) -> System:
+        """The system in complex states. A is a vector if it is diagonal."""
+        return System(self.poles if self._above is None else self._above, self._B, self._C, self.D)
+
     def __call__(self, points: Array) -> Array:
         """Return a matrix for each point."""
         (n, m), p, count = self._B.shape, len(self._C), len(points)

@@ -10,11 +10,9 @@ import numpy as np
 
 from .._base import Array
 from ..analysis.inversion import measured_step
-from ..analysis.margins import balancing, gain_crossings
-from ..analysis.peaks import largest_squares
-from ..analysis.sweep import PARTS, Sweep, narrowed, sweep, times
-from ..analysis.transient import CAREFUL
-from ..goals.channel import Channel
+from ..analysis.margins import balanced, open_loop
+from ..analysis.suprema import Path, peak, unit_gains
+from ..analysis.sweep import Sweep, sweep
 from ..goals.goal import Goal
 from ..goals.h2 import H2
 from ..goals.hinf import Hinf
@@ -23,7 +21,6 @@ from ..goals.peak_response import PeakResponse
 from ..goals.request import Request
 from ..goals.sensitivity import Sensitivity
 from ..goals.step_response import SETTLED, Overshoot
-from ..goals.swept_peak import summit
 from ..goals.transient import Samples
 from ..plant.plant import Plant
 from ..plant.process import Process
@@ -34,11 +31,12 @@ from .worst_case import least_stable
 
 # A bound is active, and an objective is among the worst, within this share.
 ACTIVE = 0.01
-DENSITY = 100
 # An overshoot below this is the noise of the response.
 NOISE = 1e-6
 # On data, a step response is first followed for this many radians of the crossover.
 FIRST_HORIZON = 30.0
+# The delay that several loops can take is a guarantee, which need not be tight: it gets this many panels of ripple.
+DELAY_PANELS = 40
 
 
 class GoalValue(NamedTuple):
@@ -66,8 +64,8 @@ class LoopFigures(NamedTuple):
 
 
 def goal_values(request: Request, K: Array, poles: tuple[Array, ...]) -> tuple[GoalValue, ...]:
-    each = [[value for value, _ in estimates(goal, request, K, poles)] for goal in request.goals]
-    values = list(map(max, each))
+    each = [[found.established for found in estimates(goal, request, K, poles)] for goal in request.goals]
+    values = [float(np.max(own)) for own in each]
     places = [
         goal.plants[int(np.argmax(own))]._scenario if goal.plants else None
         for goal, own in zip(request.goals, each, strict=True)
@@ -111,41 +109,42 @@ def loop_figures(plants: Sequence[Plant], K: Array) -> LoopFigures | None:
     if not each:
         return None
     gain, phase, delay, disk, Ms, crossover, overshoot, settling = zip(*each, strict=True)
-    slowest = min(filter(None, crossover), default=None)
-    step = np.max([overshoot, settling], axis=1).tolist()  # unlike max, it keeps a NaN
-    return LoopFigures(min(gain), min(phase), min(delay), min(disk), max(Ms), slowest, *step)
+    crossovers = list(filter(None, crossover))
+    least, most = np.min([gain, phase, delay, disk], axis=1), np.max([Ms, overshoot, settling], axis=1)  # keeping NaN
+    return LoopFigures(
+        *least.tolist(), most[0].item(), float(np.min(crossovers)) if crossovers else None, *most[1:].tolist()
+    )
 
 
 def _figures(process: Plant, K: Array) -> LoopFigures:
     loop, none = sweep(process, K), np.zeros(0)
 
     def stated(goal: DiskMargin | GainMargin | PhaseMargin | Sensitivity) -> float:
-        return goal._stated(goal._value(process, K, none).value)
+        return goal._stated(goal._value(process, K, none).established)
 
-    disk, crossover = min(stated(DiskMargin([process], signal)) for signal in "dr"), _crossover(loop)
     if process.nu == process._tracked == 1:
-        found = gain_crossings(loop, careful=True)
-        delays = (np.angle(found.values) + math.pi) / found.frequencies
+        disk, frequencies = stated(DiskMargin([process])), unit_gains(loop)[0]
+        delays = (np.angle(open_loop(loop, frequencies)) + math.pi) / frequencies
         margins = stated(GainMargin([process])), stated(PhaseMargin([process])), float(delays.min(initial=math.inf))
     else:
-        gain = (2 + disk) / (2 - disk) if disk < 2 else math.inf
+        disk = float(np.min([stated(DiskMargin([process], signal)) for signal in "dr"]))
+        gain = math.inf if disk >= 2 else (2 + disk) / (2 - disk)
         margins = gain, math.degrees(2 * math.atan(disk / 2)), _safe_delay(loop)
     if not (loop.dt or loop.data) and loop.loop_gain(1j * loop.grid(1)[-1:])[0] >= 1:
         margins = *margins[:2], 0.0  # any delay at all meets a gain above 1
     errors = np.arange(min(process._tracked, process.nu))
-    t, e, whole = step_response(process, K, errors, errors, careful=True)
+    t, e, whole = step_response(process, K, errors, errors, (-SETTLED, SETTLED))
     e = e[errors, errors]
     step = (float(-e.min()) if e.min() < -NOISE else 0.0, _settling(t, e, loop.dt)) if whole else (math.nan, math.nan)
-    return LoopFigures(*margins, disk, stated(Sensitivity(process)), crossover, *step)
+    return LoopFigures(*margins, disk, stated(Sensitivity(process)), _crossover(loop), *step)
 
 
-def step_response(process: Plant, K: Array, z: Array, w: Array, *, careful: bool = False) -> Samples:
+def step_response(process: Plant, K: Array, z: Array, w: Array, levels: tuple[float, ...] = ()) -> Samples:
     loop = sweep(process, K)
     if loop.data:
         horizon = FIRST_HORIZON / (_crossover(loop) or np.median(loop.data.frequencies))
-        return Samples(*measured_step(loop, z, w, horizon), whole=True)
-    own = PeakResponse(process, inputs=w.tolist(), outputs=z.tolist())._own(process, K)
-    return own.response(loop, CAREFUL) if careful else own.response(loop)
+        return Samples(*measured_step(loop, z, w, horizon))
+    return PeakResponse(process, inputs=w.tolist(), outputs=z.tolist())._own(process, K).response(loop, levels)
 
 
 def _settling(t: Array, errors: Array, dt: float) -> float:
@@ -159,30 +158,16 @@ def _settling(t: Array, errors: Array, dt: float) -> float:
 
 def _crossover(loop: Sweep) -> float | None:
     """Return the highest frequency at which the largest loop gain falls through 1."""
-
-    def above(frequencies: Array) -> Array:
-        return largest_squares(times(*loop.sides(1j * frequencies))) > 1
-
-    def pick(points: Array) -> tuple[Array, Array]:
-        last = PARTS - above(points[0])[::-1].argmax(axis=0, keepdims=True)
-        return last, last + 1
-
-    high = above(grid := loop.grid(DENSITY))
-    at = np.flatnonzero(high[:-1] & ~high[1:])[-1:]
-    return float(narrowed(grid[at], grid[at + 1], pick)[0][0]) if len(at) else None
+    frequencies, falling = unit_gains(loop)
+    return float(frequencies[falling].max()) if falling.any() else None
 
 
 def _safe_delay(loop: Sweep) -> float:
     """Return a delay that every input may get, by the small-gain theorem and ``|exp(-jwt) - 1| <= w t``."""
-    ny, nu = loop.plant._tracked, loop.plant.nu
-    channel = Channel(loop.plant, 2 * ny + np.arange(nu), ny + np.arange(nu))
-
-    def squares(frequencies: Array) -> Array:
-        T = channel.response(loop, frequencies)
-        return largest_squares(frequencies[:, None, None] * T * balancing(T))
-
-    grid = loop.grid(DENSITY)
-    return 1 / (summit(grid, squares(grid), squares)[0] or np.finfo(float).tiny)
+    ny, inputs = loop.plant._tracked, np.arange(loop.plant.nu)
+    path = Path(2 * ny + inputs, ny + inputs, lambda s, M: s[:, None, None] * M, scaled=balanced)
+    found = peak(loop, path, DELAY_PANELS)
+    return 1 / found.upper if found.upper else math.inf
 
 
 def figure_rows(
@@ -211,4 +196,6 @@ def figure_rows(
     yield "sensitivity", f"Ms {Ms:.4g}" + (f", crossover at {crossover:.4g} rad per unit time" if crossover else "")
     settles = f"within 2 % from time {settling:.4g}" if settling < math.inf else "never stays within 2 %"
     step = f"overshoot {100 * overshoot:.1f} %, {settles}"
-    yield "setpoint step", "it rings too long to follow" if math.isnan(overshoot) else step
+    yield "setpoint step", "not established: it rings too long to follow" if math.isnan(overshoot) else step
+    if math.isnan(gain + phase + delay + disk + Ms + (crossover or 0)):
+        yield "", "A figure given as nan could not be established."

@@ -38,4 +38,4 @@ def estimate(goal: Goal, plant: Plant, K: Array, poles: Array) -> Estimate:
     """Return a goal's unweighted value on one of the user's plants."""
     found = [goal._value(each, K, poles) for each in (models(plant, K) if goal._subject == "channel" else [plant])]
     gap = abs(found[0].value - found[-1].value) if found[0].value != found[-1].value else 0.0
-    return Estimate(found[0].value, found[0].error + gap)
+    return found[0]._replace(error=found[0].error + gap)

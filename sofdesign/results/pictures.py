@@ -25,7 +25,7 @@ from ..plant.ranges import in_words
 from ..plant.sparse import MOST_DENSE_STATES
 from .figures import GoalValue, step_response
 from .models import models
-from .worst_case import least_stable, quick_value
+from .worst_case import least_stable, score
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,7 +59,7 @@ class Pictures:
         alike = [p for p in self.request.plants if (type(p), p.nw, p.nz) == (type(first), first.nw, first.nz)]
         if len(alike) > 1 and first._has_channel:
             goal = Sensitivity(first) if isinstance(first, Process) else Hinf(first)
-            worst = max(alike, key=lambda plant: quick_value(self.K, goal, plant))
+            worst = max(alike, key=lambda plant: score(self.K, goal, plant))
         else:
             worst = least_stable(alike, self.K) if len(alike) > 1 else first
         family = [p for p in self._family(alike) if (type(p), p.nw, p.nz) == (type(first), first.nw, first.nz)]
@@ -82,7 +82,7 @@ class Pictures:
         for goal, (name, value, limit, active, _) in zip(self.request.goals, values, strict=True):
             plants, note = self._family(goal.plants, goal), ""
             if len(plants) > 1:
-                plants.sort(key=lambda plant, goal=goal: -quick_value(self.K, goal, plant, prepared=True))  # type: ignore[misc]
+                plants.sort(key=lambda plant, goal=goal: -score(self.K, goal, plant, prepared=True))  # type: ignore[misc]
                 note = self._note(plants[0], goal.plants)
             drawn = plants if goal._subject == "channel" else ()
             curves = [curve for plant in drawn if (curve := goal._curve(models(plant, self.K)[0], self.K))]

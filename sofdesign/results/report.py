@@ -24,7 +24,7 @@ from ..plant.structures.tunable import Tunable
 from ..proofs.certificate import Certificate
 from ..proofs.impossibility import pole_text
 from .design import Design
-from .digits import fewest_digits
+from .digits import Typed, fewest_digits
 from .figures import GoalValue, LoopFigures, figure_goals, figure_rows, goal_values, loop_figures, worst_values
 from .summary import Summarised, plant_rows
 from .verification import STATED_DIGITS, Verdict, check, pid_mark, require_checkable
@@ -58,8 +58,10 @@ class Report(Summarised):
     h2, hinf : float or None
         The norms from w to z: inf for an unstable loop, None without a performance channel, and for a process.
     digits : int or None
-        With K rounded to this many significant digits, or any more, the poles stay in their region, a design's bounds
-        hold, and its objective is within 1 %. For a gain alone, `h2`, `hinf` and `Ms` are within 1 %.
+        With the controller rounded to this many significant digits, or any more, the poles stay in their region, a
+        design's bounds hold, and its objective is within 1 %. For a gain alone, `h2`, `hinf` and `Ms` are within 1 %.
+        What is rounded is what you would type: a PID's gains and Tf, a `Tunable`'s parameters, a transfer function's
+        coefficients, or else the entries of K.
     goals : tuple
         For a design with a stable loop, the `name`, `value`, `limit` and `active` of each objective and bound.
     worst_case : dict
@@ -71,7 +73,7 @@ class Report(Summarised):
         The peak of its sensitivity, and the highest frequency at which the loop gain falls through 1.
     overshoot, settling_time : float or None
         After a step in a setpoint: the fraction by which y passes it, and the time from which y stays within 2 %.
-        Both are NaN if it rings too long to follow.
+        Both are NaN if it rings too long to follow. Any figure that cannot be established is NaN.
     """
 
     success: bool
@@ -98,6 +100,7 @@ class Report(Summarised):
     overshoot: float | None = None
     settling_time: float | None = None
     _read: tuple[tuple[str, str], ...] = ()
+    _rounding: tuple[str, str] = ("K", "")  # what `digits` rounds, and what that keeps
 
     def _summary(self) -> list[tuple[str, str]]:
         whole = ", all w to z" * bool(self.goals)  # a goal may have a channel of its own
@@ -111,7 +114,7 @@ class Report(Summarised):
         loop = None if self.Ms is None else LoopFigures._make(getattr(self, name) for name in LoopFigures._fields)
         rows += figure_rows(self.goals, loop, self.worst_case, self._single)
         if self.digits is not None:
-            rows.append(("digits of K", f"{self.digits} or more keep the loop as it is, to within 1 %"))
+            rows.append(("digits", f"{self.digits} or more in {self._rounding[0]} keep {self._rounding[1]}"))
         upper = np.flatnonzero(self.poles.imag >= 0)
         lines = [
             f"{pole_text(self.poles[i]):28} damping {self.damping[i]:<8.3g} frequency {self.frequencies[i]:.4g}"
@@ -126,7 +129,8 @@ def verify(plant: object, K: Any = None, *, region: Region | None = None, time_l
     K is a static gain, ``[[Ac, Bc], [Cc, Dc]]``, a python-control controller, a `PID`, or a solved `Design`.
     A gain from ``lqr``, ``place`` or ``feedback`` is meant for u = -K y: pass ``-K``.
 
-    ``verify(design)`` checks a design again from scratch: its poles, bounds, structure and stated objective.
+    ``verify(design)`` checks a design again from scratch: its poles, bounds, structure and stated objective,
+    and that its lower bound is not above that.
     The box of an uncertain plant is searched for the worst case.
     The search for a large sparse loop's poles raises TimeoutError at `time_limit`. Measured data that is too short or
     too coarse to judge the loop raises ValueError.
@@ -144,7 +148,8 @@ def verify(plant: object, K: Any = None, *, region: Region | None = None, time_l
     plants = as_plants(plant if design is None else list(design.plants))
     claimant = design if K is None and region is None else None  # a design whose own claims are checked too
     asked = claimant._request if claimant else request(None, Poles(plants), region, 0.0)
-    K, mark = _gain(design if K is None else K, plants[0])
+    given = design if K is None else K
+    K, mark = _gain(given, plants[0])
     require_checkable(asked)
     with one_blas_thread(), np.errstate(all="ignore"):
         asked, extra = _searched(asked, K, deadline)
@@ -158,7 +163,8 @@ def verify(plant: object, K: Any = None, *, region: Region | None = None, time_l
         h2, hinf = (_norm(goal, channels, K, stable) for goal in (H2, Hinf))
         kept, loops = plain if verdict.broken else asked, [each for each in plants if isinstance(each, Process)]
         kept = replace(kept, objectives=(Sensitivity(loops),)) if loops and not claimant else kept
-        digits = fewest_digits(kept, [] if claimant else channels, K, deadline) if stable and detailed else None
+        typed, channels = Typed.of(given, K, plants[0]), [] if claimant else channels
+        digits = fewest_digits(kept, channels, typed, deadline) if stable and detailed else None
         goals = goal_values(asked, K, verdict.poles) if stable else ()
         figures = loop_figures(plants, K) if stable else None
         worst = worst_values(asked, K, [*goals, *(goal_values(extra, K, verdict.poles) if stable else ())])
@@ -175,8 +181,14 @@ def verify(plant: object, K: Any = None, *, region: Region | None = None, time_l
     message = " ".join([message, *verdict.cautions, *rough])
     details = *modes, verdict.abscissa, h2 and h2.value, hinf and hinf.value, digits, bool(asked.dt)
     report = Report(broken is None, stable, message, None if broken else verdict.certificate, *details, goals, worst)
-    report = replace(report, _read=tuple(plant_rows(plants)))
+    report = replace(report, _read=tuple(plant_rows(plants)), _rounding=(typed.name, _kept(kept, channels, claimant)))
     return replace(report, _single=plants[0].nu == plants[0]._tracked == 1, **figures._asdict()) if figures else report
+
+
+def _kept(request: Request, channels: list[Plant], claimant: Design | None) -> str:
+    near = ["the objective" if claimant else "Ms"] * bool(request.objectives) + ["the norms"] * bool(channels)
+    plain = not request.bounds and {*request.regions} == {(Region(),)}
+    return ("the loop stable" if plain else "the constraints") + f", and {' and '.join(near)} within 1 %" * bool(near)
 
 
 def _searched(asked: Request, K: Array, deadline: Deadline) -> tuple[Request, Request]:
@@ -215,6 +227,8 @@ def _false_claim(design: Design, K: Array, value: float) -> str | None:
     """Return what a design says of its gain that is not so, beyond what `check` covers."""
     if not np.isclose(value, design._score, rtol=CLAIM_TOLERANCE, atol=1e-12, equal_nan=True):  # data has no poles
         return f"the design states the objective {design.value}, but K gives {value}"
+    if design.lower_bound is not None and not design.lower_bound <= value + CLAIM_TOLERANCE * abs(value) + 1e-12:
+        return f"the design states the lower bound {design.lower_bound}, but K itself gives {value}"
     structure = as_structure(design.options["order"], design.options["structure"])
     plant = design.plants[0]
     if isinstance(structure, Tunable):

@@ -11,10 +11,11 @@ import numpy as np
 from .._base import Array, Deadline, TooLargeError, percent
 from ..analysis.connect import closed_loop_poles
 from ..analysis.large import clear_of_boundary, critical_poles
-from ..analysis.nyquist import UndecidedError, delayed_poles, unstable_poles
+from ..analysis.nyquist import delayed_poles, unstable_poles
+from ..analysis.panels import UndecidedError
 from ..analysis.region import HalfPlane, Region, abscissa, edges, stability_edge
 from ..analysis.rounding import ROUNDING_MARGIN
-from ..analysis.sweep import sweep
+from ..analysis.sweep import Sweep, sweep
 from ..goals.gain_norm import GainSize
 from ..goals.goal import Estimate, Goal, called
 from ..goals.request import Request
@@ -38,6 +39,8 @@ STATED_DIGITS = 1e-4
 NEARLY_ILL_POSED = 100.0
 # The user is told if the data could not judge this multiple of the controller.
 NEARLY_UNJUDGED = 1.05
+# The user is told if the loop gain passes this where the data shows no phase.
+UNSHOWN_GAIN = 0.1
 # The entries of a transfer matrix's realisation, if it could not be made exactly, may be wrong by this share.
 REALISATION_ERROR = 1e-9
 UNTELLABLE = "too lightly damped or too ill conditioned"
@@ -92,8 +95,8 @@ def check(
         return critical_poles(plant, K, guides, deadline, expected)
 
     try:
-        poles = tuple(map(poles_of, request.plants, request.regions))
         encircled = _encircled(request, K, deadline)
+        poles = tuple(map(poles_of, request.plants, request.regions))
     except (TimeoutError, UndecidedError) as error:
         return Verdict((), math.inf, math.inf, str(error), unfinished=error)
     except np.linalg.LinAlgError:
@@ -117,7 +120,11 @@ def _encircled(request: Request, K: Array, deadline: Deadline) -> str | None:
     for plant, owner in zip(request.plants, _owners(request), strict=True):
         if plant._stand_in and (count := unstable_poles(sweep(models(plant, K)[0], K))):
             why = f"its Nyquist curve shows {count} unstable pole{'s' * (count > 1)}"
-            why = why if count < math.inf else "it has a pole on the axis, or its gain never stays below 1"
+            why = (
+                why
+                if count < math.inf
+                else "it has a pole that rounding cannot tell from the axis, or its gain never stays below 1"
+            )
             return f"{owner} is not stable: {why}"
         # The count saw a model of a large process, and only the sparse check sees a mode that the model lacks.
         if (
@@ -140,8 +147,8 @@ def _goals(request: Request, K: Array, poles: tuple[Array, ...]) -> tuple[Estima
 
     for bound in request.bounds:
         found = zip(estimates(bound.goal, request, K, poles), bound.goal.plants or request.plants, strict=False)
-        for (value, error), plant in found:
-            if not value <= bound.limit:
+        for (value, error, _), plant in found:
+            if not (value <= bound.limit or error == math.inf):
                 place = f" at {in_words(plant._scenario.values)}" if plant._scenario and bound.goal.plants else ""
                 return Estimate(math.inf), f"it breaks {bound}, with {bound.goal._stated(value):.6g}{place}"
             if not value + error <= bound.limit:
@@ -149,7 +156,7 @@ def _goals(request: Request, K: Array, poles: tuple[Array, ...]) -> tuple[Estima
     terms = [
         (goal.weight * value, goal.weight * error)
         for goal in request.objectives
-        for value, error in estimates(goal, request, K, poles)
+        for value, error, _ in estimates(goal, request, K, poles)
     ]
     worst = max((value for value, _ in terms), default=0.0)
     error = max((value + error - worst for value, error in terms), default=0.0)
@@ -163,12 +170,17 @@ def _cautions(request: Request, K: Array, objective: Estimate) -> Iterator[str]:
     if objective.error > STATED_DIGITS * abs(objective.value):
         known = f"its objective is known only to about {objective.error:.1g}."
         delayed = any(plant._stand_in for plant in request.plants)
-        yield f"The true response is sampled, so {known}" if delayed else f"The loop is so ill conditioned that {known}"
+        yield (
+            f"The delays ripple too long to follow, so {known}"
+            if delayed
+            else f"The loop is so ill conditioned that {known}"
+        )
     for plant in filter(is_data, request.plants):
         try:
             unstable_poles(sweep(plant, np.vstack((K[: -plant.nu], NEARLY_UNJUDGED * K[-plant.nu :]))))
         except UndecidedError as error:
             yield f"The data holds this gain back: for one {100 * (NEARLY_UNJUDGED - 1):.0f} % larger, {error}."
+        yield from _unshown(sweep(plant, K))
     if any(conditioned(plant) is not plant for plant in request.plants):
         yield (
             "The plant's realisation is ill conditioned, so its poles were computed in better coordinates; "
@@ -179,6 +191,19 @@ def _cautions(request: Request, K: Array, objective: Estimate) -> Iterator[str]:
     worst = max((cancellation(Dc, D, return_inverse(Dc, D)) for D in feeds), default=0.0)
     if worst > NEARLY_ILL_POSED:
         yield f"The loop is nearly ill posed: a change of {percent(1 / worst)} in K or D makes I - K D singular."
+
+
+def _unshown(loop: Sweep) -> Iterator[str]:
+    assert loop.data is not None
+    grid = loop.grid(1)
+    gains = loop.cautious.loop_gain(1j * grid) * loop.data.at_worst(grid)[1]
+    if gains.max() > UNSHOWN_GAIN:
+        frequency = grid[gains.argmax()]
+        where = f"above {loop.data.high:.3g}" if frequency >= loop.data.high else f"near {frequency:.3g}"
+        yield (
+            f"The data does not show the phase {where}, where the loop gain may be {gains.max():.2g}, so margins and "
+            "peaks take the worst phase there; measure there for better ones."
+        )
 
 
 def _clear(K: Array, mark: Rounded | None, plant: Plant, poles: Array) -> bool:

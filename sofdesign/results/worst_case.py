@@ -20,11 +20,11 @@ from ..analysis.region import Edge, Region, edges
 from ..analysis.sweep import in_s, sweep
 from ..goals.goal import Goal, Site
 from ..goals.request import Request
+from ..goals.sensitivity import Sensitivity
 from ..goals.stability import pole_excess
 from ..plant.conditioning import conditioned
 from ..plant.loop import Loop
 from ..plant.plant import Plant
-from ..plant.process import is_data
 from ..plant.uncertain import Scenario, Uncertain
 from .models import models
 
@@ -40,7 +40,7 @@ PLAIN_MISS, CLEAR_MISS = 5e-3, 2e-3
 # A bound whose worst case comes this near is held there from then on.
 NEARLY_ACTIVE = 0.99
 
-Score = Callable[[Plant], float]
+Score = Callable[[Plant, bool], float]  # of a plant, as the search sees it or else as the check does
 
 
 class Worst(NamedTuple):
@@ -61,6 +61,8 @@ def worst_cases(request: Request, K: Array, deadline: Deadline, *, thorough: boo
     for ascents in (ASCENTS,) if thorough else (0, ASCENTS):
         found = []
         for search in searches:
+            if thorough and search.goal is not None:
+                search.audit(deadline)
             far_off = max(search.limit, search.known + abs(search.known) * CLEAR_MISS)
             plant, value = search.worst(ascents, deadline, math.inf if thorough else far_off)
             least = search.known + abs(search.known) * (TOLERANCE if ascents else PLAIN_MISS)
@@ -79,9 +81,9 @@ def _searches(request: Request, K: Array) -> Iterator[_Search]:
     for box, plants in request.boxes().items():
         wanted = [edge for region in request.regions[request.index(plants[0])] for edge in edges(region, request.dt)]
         yield _Search(box, plants, partial(_excess, K, wanted), None, 0.0)
-        if not is_data(plants[0]):  # a slow pole can hide a fast one that is about to cross
-            yield _Search(box, plants, partial(_least_damping, K), None, 0.0)
-    values = [[quick_value(K, goal, plant, prepared=True) for plant in goal.plants] for goal in request.objectives]
+        # A slow pole can hide a fast one that is about to cross.
+        yield _Search(box, plants, partial(_least_damping, K), None, 0.0)
+    values = [[score(K, goal, plant, prepared=True) for plant in goal.plants] for goal in request.objectives]
     level = max(
         (goal.weight * max(each) for goal, each in zip(request.objectives, values, strict=True) if each), default=0
     )
@@ -89,7 +91,7 @@ def _searches(request: Request, K: Array) -> Iterator[_Search]:
     limits += [bound.limit - (1 - NEARLY_ACTIVE) * abs(bound.limit) for bound in request.bounds]
     for place, (goal, limit) in enumerate(zip(request.goals, limits, strict=True)):
         for box, plants in request.boxes(goal).items():
-            yield _Search(box, plants, partial(quick_value, K, goal), place, limit)
+            yield _Search(box, plants, partial(score, K, goal), place, limit)
 
 
 def _site(plant: Plant, K: Array, *, channel: bool) -> Site:
@@ -97,11 +99,16 @@ def _site(plant: Plant, K: Array, *, channel: bool) -> Site:
     return Site(model, Loop.of(conditioned(model), len(K) - plant.nu, channel=channel), 0.0, 1.0)
 
 
-def _excess(K: Array, wanted: list[Edge], plant: Plant) -> float:
-    return pole_excess(_site(plant, K, channel=False), wanted).quick_value(K)
+def _excess(K: Array, wanted: list[Edge], plant: Plant, careful: bool = True) -> float:
+    """A model's poles say nothing of a true delay, so those are always found with care."""
+    measure = pole_excess(_site(plant, K, channel=False), wanted)
+    return measure.value(K) if plant._stand_in else measure.quick_value(K)
 
 
-def _least_damping(K: Array, plant: Plant) -> float:
+def _least_damping(K: Array, plant: Plant, careful: bool) -> float:
+    """Where the poles are not all known, the Nyquist curve's distance from -1 stands for their damping."""
+    if plant._stand_in:
+        return -1 / Sensitivity(plant)._value(models(plant, K)[0], K, np.zeros(0)).value or 1.0
     try:
         s = in_s(sweep(models(plant, K)[0], K).poles, plant.dt)
     except np.linalg.LinAlgError:
@@ -109,11 +116,11 @@ def _least_damping(K: Array, plant: Plant) -> float:
     return float((s.real / (np.abs(s) + np.finfo(float).tiny)).max())
 
 
-def quick_value(K: Array, goal: Goal, plant: Plant, *, prepared: bool = False) -> float:
+def score(K: Array, goal: Goal, plant: Plant, careful: bool = False, *, prepared: bool = False) -> float:
     own = plant if prepared else goal._prepared(plant)
     measure = goal._measure(_site(own, K, channel=goal._subject == "channel"))
-    value = measure.quick_value(K)
-    return measure.value(K) if measure.rough else value
+    value = math.nan if careful else measure.quick_value(K)
+    return measure.value(K) if careful or measure.rough else value
 
 
 def least_stable(plants: Sequence[Plant], K: Array) -> Plant:
@@ -125,14 +132,26 @@ class _Search:
 
     def __init__(self, box: Uncertain, plants: list[Plant], score: Score, goal: int | None, limit: float) -> None:
         self.box, self.score, self.goal, self.limit = box, score, goal, limit
-        self.tried = {plant: score(plant) for plant in plants}
+        self.plants, self.careful = plants, False
+        self.tried = {plant: score(plant, False) for plant in plants}
         self.known = max(self.tried.values())
+
+    def audit(self, deadline: Deadline) -> None:
+        """Score the samples as the check does. If the search is blind to anything there, go on without it."""
+        plants = [*self.plants, *self.box._samples()]
+        quick = {plant: self._scored(plant, deadline) for plant in plants}
+        self.careful, self.tried = True, {}
+        misses = [self._scored(plant, deadline) - quick[plant] for plant in plants]
+        if max(misses) > PLAIN_MISS * abs(max(self.tried.values())):
+            self.known = max(self.tried[plant] for plant in self.plants)
+        else:
+            self.careful, self.tried = False, quick
 
     def _scored(self, plant: Plant, deadline: Deadline) -> float:
         if plant not in self.tried:
             if deadline.expired:
                 raise TimeoutError("the time limit ended the search for the worst case")
-            self.tried[plant] = self.score(plant)
+            self.tried[plant] = self.score(plant, self.careful)
         return self.tried[plant]
 
     def _place(self, plant: Plant) -> Array:

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from processes import COLUMN, DELAYS, measured, s
 
 import sofdesign as sof
-from sofdesign.analysis.nyquist import UndecidedError, unstable_poles
+from sofdesign.analysis.nyquist import unstable_poles
+from sofdesign.analysis.panels import UndecidedError
 from sofdesign.analysis.sweep import Sweep
 from sofdesign.plant.structures import as_gain
 
