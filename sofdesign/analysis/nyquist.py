@@ -44,6 +44,7 @@ def is_stable(loop: Sweep, shift: float = 0.0) -> bool:
 
 
 @lru_cache(KEPT)
+@np.errstate(all="ignore")
 def delayed_poles(loop: Sweep, decay: float = 0.0) -> Array:
     """Return the slow poles of a loop with delays, among them the least stable of all its infinitely many.
 

@@ -57,7 +57,7 @@ def unstable_poles(loop: Sweep) -> float:
             f"the Nyquist curve circles -1 more often than unstable={data.unstable} allows; "
             "give Process the number of unstable poles"
         )
-    return count
+    return int(count)
 
 
 @lru_cache(KEPT)
@@ -85,7 +85,7 @@ def _require_decided(loop: Sweep, grid: Array) -> None:
     """Refuse a loop that could pass through -1 in some gap of the data."""
     data = cast(Measured, loop.data)
     (G, C), (doubts, headroom, rough) = loop.sides(1j * grid), data.gaps(grid)
-    L, blind = times(G, C), rough.all(axis=(1, 2))
+    L, blind = times(G, C), np.asarray(rough.all(axis=(1, 2)))
     if G[0].size == 1:
         away, doubts = np.log(-L[:, 0, 0]), doubts[:, 0, 0]
         near = (np.abs(away.real) <= doubts.real + np.log(headroom[:, 0, 0])) & (np.abs(away.imag) <= doubts.imag)
@@ -124,7 +124,7 @@ def _factors(loop: Sweep, frequencies: Array) -> tuple[Array, Array]:
 
 def _characteristic(loop: Sweep, frequencies: Array) -> Array:
     own, mirrored = _factors(loop, frequencies)
-    return np.log(loop.return_difference(1j * frequencies) * (own / mirrored).prod(axis=1))
+    return cast(Array, np.log(loop.return_difference(1j * frequencies) * (own / mirrored).prod(axis=1)))
 
 
 def _remaining_phase(loop: Sweep, frequency: float) -> float:
@@ -136,7 +136,7 @@ def _remaining_phase(loop: Sweep, frequency: float) -> float:
 
 
 def _wrapped(steps: Array) -> Array:
-    return steps.real + 1j * ((steps.imag + math.pi) % (2 * math.pi) - math.pi)
+    return cast(Array, steps.real + 1j * ((steps.imag + math.pi) % (2 * math.pi) - math.pi))
 
 
 def _with_flanks(loop: Sweep, grid: Array, poles: Array) -> Array:

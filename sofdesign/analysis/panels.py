@@ -56,7 +56,10 @@ class MarginalError(np.linalg.LinAlgError):
 
 
 class Panels(NamedTuple):
-    """The last may end at infinity. `turns` has the change in the characteristic function's phase across each."""
+    """The last may end at infinity. The first takes in its mirror image, which keeps its nodes from an integrator.
+
+    `turns` has the change in the characteristic function's phase across each, from frequency 0 on.
+    """
 
     low: Array
     high: Array
@@ -71,9 +74,10 @@ class Panels(NamedTuple):
         return frequencies(self.low[:, None], self.high[:, None], np.cos(ANGLES))
 
 
+@np.errstate(all="ignore")
 def frequencies(low: Array, high: Array, places: Array) -> Array:
     """A panel is linear in frequency, or in its inverse if it has no end."""
-    return np.where(high < math.inf, low + (high - low) * (1 + places) / 2, 2 * low / (1 - places))
+    return cast(Array, np.where(high < math.inf, low + (high - low) * (1 + places) / 2, 2 * low / (1 - places)))
 
 
 def series(values: Array) -> Array:
@@ -95,7 +99,8 @@ def ceiling(values: Array) -> Array:
     """Bound a real function on each panel, from its values at the nodes."""
     sizes = np.abs(terms := series(values))
     by_terms = terms[:, 0] + sizes[:, 1:].sum(axis=1)
-    return np.minimum(by_terms, values.max(axis=1) + bend(sizes) * (math.pi / NODES) ** 2) + remainder(sizes)
+    by_nodes = values.max(axis=1) + bend(sizes) * (math.pi / NODES) ** 2
+    return cast(Array, np.minimum(by_terms, by_nodes) + remainder(sizes))
 
 
 class Ripple:
@@ -143,18 +148,21 @@ class Axis:
     @cached_property
     def panels(self) -> Panels:
         """The whole line. The poles of the plant's matrices only suggest where to cut it first."""
-        edges = self._edges(self.loop.features - self.shift, 0.0, self.top)
+        edges = self._edges(np.zeros(0), 0.0, self.top)
         return self.settled(edges[:-1], edges[1:])
 
     def within(self, low: float, high: float, poles: Array) -> Panels:
         """Return panels on a band that also keep away from these poles of a weight."""
         if not len(poles) and not low and high >= self.top:
             return self.panels
-        edges = self._edges(np.r_[self.loop.features, poles], low, min(high, self.top))
+        edges = self._edges(poles, low, min(high, self.top))
         return self.settled(edges[:-1], edges[1:])
 
     def _edges(self, poles: Array, low: float, high: float) -> Array:
-        speeds = np.maximum(np.abs(poles), self.rounding)
+        loop = self.loop
+        speeds = np.maximum(np.abs(np.r_[loop.features - self.shift, poles]), self.rounding)
+        closed = in_s(loop.poles, loop.dt) - self.shift
+        poles = np.r_[closed[np.abs(closed.real) * loop.lag < 1], poles]  # the others are only ripple
         first, last = min(speeds.min(), high) / RATIO, RATIO * max(speeds.max(), low)
         sharp = poles[poles.imag > np.abs(poles.real), None]
         widths = np.maximum(np.abs(sharp.real), NARROWEST * sharp.imag) * RATIO ** np.arange(24)
@@ -165,7 +173,8 @@ class Axis:
             (sharp.imag + widths)[near],
         ]
         edges = np.sort(np.r_[low, edges[(edges > low) & (edges < high * (1 - NARROWEST))], high])
-        return edges[np.r_[True, np.diff(edges) > NARROWEST * edges[:-1]]]
+        edges = edges[np.r_[True, np.diff(edges) > NARROWEST * edges[:-1]]]
+        return np.r_[low or -edges[1], edges[1:]]
 
     def finer(self, panels: Panels) -> Panels:
         return self.settled(*_cut(panels.low, panels.high))
@@ -185,6 +194,7 @@ class Axis:
                 raise self._endless(left.part(left.wide)) if left.wide.any() else MarginalError
             low, high = _cut(left.low, left.high)
 
+    @np.errstate(all="ignore")
     def _examined(self, low: Array, high: Array) -> tuple[Panels, Array]:
         """Return the panels, and say which are clear of poles."""
         loop, wide = self.loop, (high - low) * self.loop.lag > MOST_TURN
@@ -207,6 +217,7 @@ class Axis:
         logs = np.log(differences) + self._pole_logs(s, high == math.inf)
         terms = series(logs.real + 1j * np.unwrap(logs.imag))
         panels.turns[:] += 2 * terms[:, 1::2].imag.sum(axis=1)
+        panels.turns[low < 0] /= 2
         return panels, quiet & (np.abs(terms[:, TELLING_ORDER:]).max(axis=1) < CLEAR)
 
     def _pole_logs(self, s: Array, endless: Array) -> Array:
@@ -239,5 +250,5 @@ def _cut(low: Array, high: Array) -> tuple[Array, Array]:
     first = np.where(low > 0, low, high / reach)
     last = np.where(high < math.inf, high, low * reach)
     edges = first[:, None] * (last / first)[:, None] ** np.linspace(0, 1, PARTS + 1)
-    edges[:, 0], edges[:, -1] = low, high
+    edges[:, 0], edges[:, -1] = np.where(low > 0, low, -edges[:, 1]), high
     return edges[:, :-1].ravel(), edges[:, 1:].ravel()

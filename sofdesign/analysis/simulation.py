@@ -29,9 +29,10 @@ LIFE = 16.0
 SETTLED = 1e-5
 # A signal is taken to be at least this share of the largest that its own input or output has.
 SMALLEST_SIGNAL = 1e-6
-# The most steps to attempt, and about how many radians of ringing one follows.
+# The most steps to attempt.
 MOST_STEPS = 12_000
-RADIANS_PER_STEP = 3.0
+# A step follows about 4 radians of a strong mode, and a weak one is soon too small to follow.
+RADIANS_PER_STEP = 12.0
 # A step is shown by this many samples, and by its turning points.
 SAMPLES = 24
 # A zero between two of them is located in this many iterations.
@@ -76,7 +77,8 @@ class Simulation:
         """Values of s over all the loop's speeds, damped enough to forget what lies beyond the horizon."""
         rate, speeds = LIFE / self.horizon, np.abs(self.loop.features)
         ringing = self.poles[np.argsort(-self.poles.imag / np.abs(self.poles))[:2]].imag
-        return rate + 1j * np.r_[0, ringing, rate * RATIO ** np.arange(math.log(speeds.max() / rate, RATIO) + 1)]
+        spread = rate * RATIO ** np.arange(math.log(speeds.max() / rate, RATIO) + 1)
+        return cast(Array, rate + 1j * np.r_[0, ringing, spread])
 
     def _derivative(self, order: int) -> Array:
         halves = self.halves[:, None, None, None]

@@ -52,7 +52,10 @@ def basis(places: Array, count: int = STAGES) -> Array:
 
 
 class Stepper:
-    """A system whose last outputs come back, each after its delay, as its last inputs. The others are unit steps."""
+    """A system whose last outputs come back, each after its delay, as its last inputs. The others are unit steps.
+
+    Its signals are complex like its states, or else the rounding in their imaginary parts would have no feedback.
+    """
 
     def __init__(self, system: System, delays: Array) -> None:
         self.delays, self.count = delays, len(delays)
@@ -78,12 +81,12 @@ class Stepper:
         time, state, kinks = 0.0, np.zeros((len(self.B), self.inputs), complex), sorted({*self.delays})
         step = wanted = first = _rounded(FIRST_STEP / fastest)
         for _ in range(most):
-            delayed, strayed = past.read(time, step)
-            outputs, end, delayed = self._step(state, step, delayed)
+            delayed, start = past.read(time, step)
+            outputs, end, delayed, unclosed = self._step(state, step, delayed)
             series = (TO_SERIES @ outputs.reshape(STAGES, -1)).reshape(outputs.shape)
             error = max(
                 (np.abs(series[-2:]).sum(axis=0) / allowed).max(),
-                (past.misfit(time, step, delayed, strayed) / allowed[nz:]).max(initial=0),
+                ((past.misfit(time, step, delayed, start) + unclosed) / allowed[nz:]).max(initial=0),
             )
             if not step > SAME_TIME * STAGES**2 * time or not math.isfinite(error):
                 break
@@ -94,7 +97,7 @@ class Stepper:
                 step = kinks[(inside - 1) // 2] - time if inside else wanted
                 continue
             past.add(time, step, outputs[:, nz:], series[:, nz:])
-            kept.append(series[:, :nz])
+            kept.append(series[:, :nz].real)
             time, state, wanted = time + step, end, _rounded(step * change) if step == wanted else wanted
             passed = bisect.bisect(kinks, time * (1 + SAME_TIME))
             if passed and kinks[passed - 1] > time * (1 - SAME_TIME):
@@ -105,7 +108,10 @@ class Stepper:
         return Steps(past.edges[1 : len(kept) + 2], np.array(kept), whole=False)
 
     def _new_solver(self, step: float) -> tuple[Array, Array | None]:
-        """Return a resolvent for each mode of the stages, and the map that closes the delays shorter than the step."""
+        """Return a resolvent for each mode of the stages; and if a delay is shorter than the step, two maps.
+
+        They give what comes out of it within the step: from what goes in, and from what would if nothing came out.
+        """
         rates, nz, nw, k = step * RATES[:, None, None], self.outputs, self.inputs, self.count
         if self.A.ndim == 1:
             resolvents = rates / (1 - rates * self.A[:, None])
@@ -116,15 +122,15 @@ class Stepper:
         shares = SHARES - self.delays[:, None] / step
         own = np.einsum("kij,kl->ikjl", basis(2 * shares - 1) @ TO_SERIES * (shares > 0)[..., None], np.eye(k))
         around = self.C[nz:] @ self._solved(resolvents, self.B[:, nw:]) + self.D[nz:, nw:]
-        around = np.einsum("im,mkl,mj->ikjl", FROM_MODES, around, TO_MODES).real
+        around = np.einsum("im,mkl,mj->ikjl", FROM_MODES, around, TO_MODES)
         own, around = (each.reshape(STAGES * k, -1) for each in (own, around))
-        return resolvents, np.linalg.solve(np.eye(len(own)) - own @ around, own)
+        return resolvents, np.array([own, np.linalg.solve(np.eye(len(own)) - own @ around, own)])
 
     def _solved(self, resolvents: Array, right: Array) -> Array:
         return resolvents * right if self.A.ndim == 1 else resolvents @ right
 
-    def _step(self, state: Array, step: float, delayed: Array) -> tuple[Array, Array, Array]:
-        """Return the outputs at the stages, the last state, and the delayed signals with those of this very step."""
+    def _step(self, state: Array, step: float, delayed: Array) -> tuple[Array, Array, Array, Array | float]:
+        """Return the outputs at the stages, the last state, the delayed signals, and what rounding did to those."""
         (resolvents, closing), nw = self._solver(step), self.inputs
         drift = (self.A[:, None] * state if self.A.ndim == 1 else self.A @ state) + self.B[:, :nw]
 
@@ -132,12 +138,14 @@ class Stepper:
             rates = drift + self.B[:, nw:] @ delayed
             moves = self._solved(resolvents, (TO_MODES @ rates.reshape(STAGES, -1)).reshape(rates.shape))
             states = state + (FROM_MODES @ moves.reshape(STAGES, -1)).reshape(rates.shape)
-            return (self.C @ states).real + self.D[:, :nw] + self.D[:, nw:] @ delayed, states[-1]
+            return self.C @ states + self.D[:, :nw] + self.D[:, nw:] @ delayed, states[-1]
 
-        if closing is not None:
-            sent = under(delayed)[0][:, self.outputs :]
-            delayed = delayed + (closing @ sent.reshape(len(closing), -1)).reshape(delayed.shape)
-        return *under(delayed), delayed
+        if closing is None:
+            return *under(delayed), delayed, 0.0
+        own = (closing[1] @ under(delayed)[0][:, self.outputs :].reshape(-1, nw)).reshape(delayed.shape)
+        outputs, end = under(delayed + own)
+        again = (closing[0] @ outputs[:, self.outputs :].reshape(-1, nw)).reshape(delayed.shape)
+        return outputs, end, delayed + own, np.abs(again - own).max(axis=0)
 
 
 class _Past:
@@ -146,7 +154,7 @@ class _Past:
     def __init__(self, delays: Array, inputs: int) -> None:
         self.delays, self.count, self._each = delays, 1, np.arange(len(delays))
         self.edges, self.times = np.r_[-2 * delays.max(initial=1), 0.0, 0.0], np.full((2, STAGES), -math.inf)
-        self.series, self.values = np.zeros((2, 2, STAGES, len(delays), inputs))
+        self.series, self.values = np.zeros((2, 2, STAGES, len(delays), inputs), complex)
 
     def add(self, time: float, step: float, values: Array, series: Array) -> None:
         if (at := self.count) + 1 == len(self.series):
@@ -178,7 +186,7 @@ class _Past:
     def misfit(self, time: float, step: float, delayed: Array, start: Array) -> Array:
         """Return how far the polynomials through the stages are from the delayed signals, wherever those are known."""
         if not len(self.delays):
-            return start
+            return start.real
         series = (TO_SERIES @ delayed.reshape(STAGES, -1)).reshape(delayed.shape)
         misfits = np.abs(series[::2].sum(axis=0) - series[1::2].sum(axis=0) - start) / STAGES
         times, blur = self.times[: self.count].ravel(), SAME_TIME * (time + step)

@@ -123,7 +123,7 @@ def nearest_phase_crossing(loop: Sweep) -> Supremum:
         if wide.any():
             tops[wide] = best.under(np.abs(L[wide]), panels.part(wide))
         # Far out on the first or the last panel, a crossing may be too small to show.
-        ends = ~wide & ((panels.low == 0) | (panels.high == math.inf))
+        ends = ~wide & ((panels.low < 0) | (panels.high == math.inf))
         blurred = ~wide & (ends | (noise > TOLERANCE * reach)) & (hopes > max(best.value, 1 / WIDEST_MARGIN))
         return tops, blurred
 
@@ -183,10 +183,10 @@ class _Best:
 
     def offer(self, values: Array, frequencies: Array) -> None:
         if not values.max() <= self.value:
-            self.value, self.frequency = float(values.max()), float(frequencies.flat[values.argmax()])
+            self.value, self.frequency = float(values.max()), abs(float(frequencies.flat[values.argmax()]))
 
     def under(self, envelope: Array, panels: Panels) -> Array:
-        self.crest = float(panels.nodes.flat[envelope.argmax()])
+        self.crest = abs(float(panels.nodes.flat[envelope.argmax()]))
         return np.nan_to_num(ceiling(envelope.reshape(-1, NODES)), nan=math.inf, posinf=math.inf)
 
 
@@ -195,7 +195,7 @@ def _largest(
 ) -> Supremum:
     """Cut the wide panels that could beat the best value. `examine` bounds each, and says which are blurred."""
     best, upper, spent, rounds = _Best(), 0.0, 0, 0
-    low, high = panels.low.min(), panels.high.max()
+    low, high = max(panels.low.min(), 0), panels.high.max()
     while True:
         tops, blurred = examine(panels, best)
         hopeful = panels.wide & (tops > best.level)
@@ -206,7 +206,9 @@ def _largest(
         if not again.any():
             return Supremum(best.value, float(max(upper, best.value)), best.frequency)
         finer = [line.finer(panels.part(again))]
-        if hopeful.any() and best.crest * line.loop.lag < MOST_PHASE:  # one ripple there nearly reaches the envelope
+        if (
+            hopeful.any() and MOST_TURN < best.crest * line.loop.lag < MOST_PHASE
+        ):  # one ripple there nearly reaches the envelope
             edges = np.unique(np.clip(best.crest + MOST_TURN / 2 / line.loop.lag * np.arange(-1, 2), low, high))
             finer.append(line.settled(edges[:-1], edges[1:]))
         panels = Panels._make(map(np.concatenate, zip(*finer, strict=True)))
@@ -251,7 +253,7 @@ def _norms(M: Array) -> Array:
 
 def _noise(terms: Array) -> Array:
     sizes = np.abs(terms)
-    return remainder(sizes) + NODES * EPSILON * sizes.sum(axis=1)
+    return cast(Array, remainder(sizes) + NODES * EPSILON * sizes.sum(axis=1))
 
 
 def _may_vanish(terms: Array, noise: Array) -> Array:
@@ -259,7 +261,7 @@ def _may_vanish(terms: Array, noise: Array) -> Array:
 
 
 def _at(terms: Array, places: Array) -> Array:
-    return cast(Array, np.cos(np.arccos(places)[:, None] * ORDERS[: len(terms)]) @ terms)
+    return np.cos(np.arccos(places)[:, None] * ORDERS[: len(terms)]) @ terms
 
 
 def _zeros(terms: Array, noise: float) -> list[Array]:

@@ -76,6 +76,7 @@ class Swept(Measure):
     def _seems_stable(self, loop: Sweep) -> bool:
         return is_stable(loop) if loop.data else worst_excess(loop.closed.A, loop.poles, self._edges) < -self.margin
 
+    @np.errstate(all="ignore")
     def estimate(self, K: Array) -> Estimate:
         try:
             loop = sweep(self.path.plant, K)

@@ -132,6 +132,7 @@ class Transient(Calibrated):
     def _simulated(self, loop: Sweep, most: int) -> Simulation:
         return simulation(loop, self.path.z, self.path.w, self.start, impulse=self.impulse, most=most)
 
+    @np.errstate(all="ignore")
     def response(self, loop: Sweep, levels: tuple[float, ...] = ()) -> Samples:
         """Return the response; if it rings too long to follow, its start. Given levels, show where it crosses them."""
         if loop.plant._stand_in or (levels and self._worth_simulating(loop)):

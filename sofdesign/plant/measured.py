@@ -52,7 +52,7 @@ class _LowEnd(NamedTuple):
     scatter: Array
 
     def offsets(self, orders: Array) -> Array:
-        return (self.phases + (orders + 1) * math.pi / 2) % math.pi - math.pi / 2
+        return cast(Array, (self.phases + (orders + 1) * math.pi / 2) % math.pi - math.pi / 2)
 
     def shows(self, orders: Array) -> Array:
         near = (np.abs(self.slopes - orders) < 1) & (np.abs(self.offsets(orders)) < PHASE_OFFSET)
@@ -160,7 +160,7 @@ class Measured:
         """Return frequencies that cut the gaps so that no known logarithm changes by more than this in a piece."""
         changes = np.abs(np.diff(self.logs, axis=0)) * ~self._gaps.rough[1:-1]
         counts = np.r_[0, np.ceil(changes.max(axis=(1, 2)) / change).clip(min=1).cumsum()]
-        return np.exp(np.interp(np.setdiff1d(np.arange(counts[-1]), counts), counts, self._curve.x))
+        return cast(Array, np.exp(np.interp(np.setdiff1d(np.arange(counts[-1]), counts), counts, self._curve.x)))
 
     def __call__(self, frequencies: Array) -> Array:
         x = np.log(frequencies)

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, Self, cast
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 
 from .._base import Array
@@ -194,7 +195,9 @@ class Process(Plant):
         if not (self._stand_in and len(own)) or self.delay.size == 1:
             return own
         found = np.linalg.eigvals(self.A) + 0j
-        return cast(Array, found[np.abs(found[:, None] - own).min(axis=1) <= OWN_POLE * np.abs(found).max()])
+        distances = np.abs(found[:, None] - own)
+        repeats = np.delete(distances, scipy.optimize.linear_sum_assignment(distances)[0], axis=0)
+        return np.r_[own, own[repeats.argmin(axis=1)][repeats.min(axis=1) <= OWN_POLE * np.abs(found).max()]]
 
     @cached_property
     def _speed(self) -> float | None:

@@ -2,52 +2,104 @@
 
 from __future__ import annotations
 
-from typing import cast
+from collections.abc import Iterator
+from typing import NamedTuple, cast
 
 import numpy as np
 import scipy
 
 from .._base import Array
+from .copies import CLUSTER_WIDTH, ORIGIN_WIDTH
 from .delays import SAME_DELAY, links
 from .loop import Loop
 from .plant import dense
 from .process import Process
-from .scaling import looped
-from .transfer import System
+from .transfer import System, Transfer
+
+# An entry lacks a pole that gives less than this share of its response nearby.
+LACKING = 1e-10
+
+
+class _Part(NamedTuple):
+    """A system with delays on its inputs and on its outputs. Sums of its outputs add to those of G."""
+
+    system: System
+    fan: Array  # gives its inputs from those of G
+    before: Array
+    after: Array
+    sums: Array
 
 
 def pulled_out(process: Process) -> tuple[Loop, Array]:
     """Return the loop and its delays. Each is fed by one more entry of z, and feeds one more of w."""
-    (A, B, C, D), before, after, summed = _separated(cast(System, process._system), process.delay)
+    system = cast(System, process._system)
+    systems, fans, befores, afters, each = zip(*_parts(system._replace(A=dense(system.A)), process.delay), strict=True)
+    A, B, C, D = (scipy.linalg.block_diag(*matrices) for matrices in zip(*systems, strict=True))
+    fan, before, after, sums = np.vstack(fans), np.concatenate(befores), np.concatenate(afters), np.hstack(each)
     (ny, nu), delays = process.delay.shape, np.r_[before[before > 0], after[after > 0]]
-    first, last = np.eye(nu)[:, before > 0], np.eye(len(after))[:, after > 0]
-    into = np.hstack((np.diag(before == 0), first, np.zeros((nu, last.shape[1]))))
-    out = np.vstack((summed * (after == 0), np.zeros((first.shape[1], len(after))), last.T))
-    through = np.zeros((len(out), into.shape[1]))
-    through[:ny, nu + first.shape[1] :], through[ny : ny + first.shape[1], :nu] = summed @ last, first.T
+    first, last = np.eye(len(before))[:, before > 0], np.eye(len(after))[:, after > 0]
+    into = np.hstack((fan * (before == 0)[:, None], first, np.zeros((len(before), last.shape[1]))))
+    out = np.vstack((sums * (after == 0), np.zeros((first.shape[1], len(after))), last.T))
+    through = np.zeros((rows := len(out), columns := into.shape[1]))
+    through[:ny, nu + first.shape[1] :], through[ny : ny + first.shape[1], :nu] = sums @ last, first.T @ fan
     if not len(B):  # a process has a state
-        A, B, C = -np.eye(1) / delays.max(), np.zeros((1, nu)), np.zeros((len(after), 1))
-    wider, (rows, columns) = System(A, B @ into, out @ C, out @ D @ into + through), through.shape
+        A, B, C = -np.eye(1) / delays.max(), np.zeros((1, len(before))), np.zeros((len(after), 1))
+    wider = System(A, B @ into, out @ C, out @ D @ into + through)
     names = [f"u[{j}]" for j in range(columns)], [f"y[{i}]" for i in range(rows)]
-    whole = Loop.of(Process._of(wider, None, 0 * through, 0, None, names, process.two_dof))
+    A, B, C, feed, B1, C1, D11, D12, D21, _ = Loop.of(
+        Process._of(wider, None, 0 * through, 0, None, names, process.two_dof)
+    )
     y, u = np.arange(ny), np.arange(nu)
     w = np.r_[y, rows + u, (rows + columns + y)[: ny * process.two_dof], rows + nu : rows + columns]
-    z, measured = np.r_[y, rows + y, 2 * rows + u, rows + ny : 2 * rows], np.r_[y, rows + y][: process.ny]
-    A, B, C, feed, B1, C1, D11, D12, D21, _ = whole
-    feed = None if feed is None else feed[measured, :nu]
-    return Loop(
-        A, B[:, :nu], C[measured], feed, B1[:, w], C1[z], D11[z][:, w], D12[z, :nu], D21[measured][:, w], False
-    ), delays
+    z, read = np.r_[y, rows + y, 2 * rows + u, rows + ny : 2 * rows], np.r_[y, rows + y][: process.ny]
+    feed = None if feed is None else feed[read, :nu]
+    loop = Loop(A, B[:, :nu], C[read], feed, B1[:, w], C1[z], D11[z][:, w], D12[z, :nu], D21[read][:, w], False)
+    return loop, delays
 
 
-def _separated(system: System, delays: Array) -> tuple[System, Array, Array, Array]:
-    """Return a system, delays on its inputs and on its outputs, and the sums of those outputs that make G."""
+def _parts(system: System, delays: Array) -> Iterator[_Part]:
+    """Unless each delay is an input's plus an output's, the inputs need their own copies of the states.
+
+    No feedback reaches a needless copy, so each unstable pole is taken apart, with only the entries that have it.
+    """
     linked, (A, B, C, D) = links(system), system
-    after = np.where(linked, delays, delays.max()).min(axis=1)
+    if len(whole := _separated(system, delays, linked)) == 1:
+        yield whole[0]
+        return
+    response = Transfer(system)
+    least = ORIGIN_WIDTH * np.abs(response.poles).max(initial=0)
+    for pole in response.poles[(response.poles.real > least) & (response.poles.imag >= -least)]:
+        T, Z, k = scipy.linalg.schur(
+            A, sort=lambda re, im, p=pole: abs(complex(re, abs(im)) - p) < CLUSTER_WIDTH * abs(p)
+        )
+        if not k:
+            continue
+        X = scipy.linalg.solve_sylvester(T[:k, :k], -T[k:, k:], -T[:k, k:]) if k < len(T) else np.zeros((k, 0))
+        B, C, near = Z.T @ B, C @ Z, np.array([pole * (1 + 0.1j)])
+        own = System(T[:k, :k], B[:k] - X @ B[k:], C[:, :k], 0 * D)
+        yield from _separated(own, delays, linked & (np.abs(Transfer(own)(near)) > LACKING * np.abs(response(near)))[0])
+        if not len(A := T[k:, k:]):
+            B, C = B[:0], C[:, :0]
+            break
+        B, C = B[k:], C[:, :k] @ X + C[:, k:]
+    yield from _separated(System(A, B, C, D), delays, linked)
+
+
+def _separated(system: System, delays: Array, linked: Array) -> list[_Part]:
+    (A, B, C, D), (outputs, inputs) = system, map(np.eye, delays.shape)
+    after = np.where(linked, delays, delays.max()).min(axis=1) * linked.any(axis=1)
     before = np.where(linked, delays - after[:, None], 0).max(axis=0)
     if np.allclose((after[:, None] + before)[linked], delays[linked], rtol=SAME_DELAY, atol=0):
-        return System(dense(A), B, C, D), before, after, np.eye(len(after))
-    kept = [looped(A, column[:, None], C) if len(B) else np.zeros(0, dtype=bool) for column in B.T]
-    columns = [(dense(A)[np.ix_(own, own)], B[own][:, [j]], C[:, own], D[:, [j]]) for j, own in enumerate(kept)]
-    apart = System(*(scipy.linalg.block_diag(*matrices) for matrices in zip(*columns, strict=True)))
-    return apart, 0 * before, (delays * linked).T.ravel(), np.tile(np.eye(len(after)), len(before))
+        return [
+            _Part(System(A, B * linked.any(axis=0), C * linked.any(axis=1)[:, None], D), inputs, before, after, outputs)
+        ]
+    return [
+        _Part(
+            System(A, B[:, [j]], C * linked[:, [j]], D[:, [j]]),
+            inputs[[j]],
+            np.zeros(1),
+            (delays * linked)[:, j],
+            outputs,
+        )
+        for j in np.flatnonzero(linked.any(axis=0))
+    ]

@@ -11,6 +11,7 @@ import numpy as np
 from .._base import Array
 from ..analysis.inversion import measured_step
 from ..analysis.margins import balanced, open_loop
+from ..analysis.panels import UndecidedError
 from ..analysis.suprema import Path, peak, unit_gains
 from ..analysis.sweep import Sweep, sweep
 from ..goals.goal import Goal
@@ -108,15 +109,20 @@ def loop_figures(plants: Sequence[Plant], K: Array) -> LoopFigures | None:
     each = [_figures(models(plant, K)[0], K) for plant in plants if isinstance(plant, Process)]
     if not each:
         return None
-    gain, phase, delay, disk, Ms, crossover, overshoot, settling = zip(*each, strict=True)
-    crossovers = list(filter(None, crossover))
-    least, most = np.min([gain, phase, delay, disk], axis=1), np.max([Ms, overshoot, settling], axis=1)  # keeping NaN
-    return LoopFigures(
-        *least.tolist(), most[0].item(), float(np.min(crossovers)) if crossovers else None, *most[1:].tolist()
-    )
+    table = np.array([figures._replace(crossover=figures.crossover or math.inf) for figures in each])
+    least, most = (LoopFigures._make(row.tolist()) for row in (table.min(axis=0), table.max(axis=0)))  # keeping NaN
+    slowest = None if least.crossover == math.inf else least.crossover
+    return least._replace(Ms=most.Ms, crossover=slowest, overshoot=most.overshoot, settling_time=most.settling_time)
 
 
 def _figures(process: Plant, K: Array) -> LoopFigures:
+    try:
+        return _established(process, K)
+    except (np.linalg.LinAlgError, UndecidedError):  # it is stable, but only exact arithmetic can tell
+        return LoopFigures._make([math.nan] * len(LoopFigures._fields))
+
+
+def _established(process: Plant, K: Array) -> LoopFigures:
     loop, none = sweep(process, K), np.zeros(0)
 
     def stated(goal: DiskMargin | GainMargin | PhaseMargin | Sensitivity) -> float:
