@@ -22,6 +22,14 @@ _KINDS = {
 # Columns that analysers add, and that a design does not need.
 _UNUSED = r"coh\w*|time|index|no|point|notes?|comments?"
 _HERTZ = {"Hz": 1.0, "hz": 1.0, "HZ": 1.0, "kHz": 1e3, "khz": 1e3, "KHz": 1e3, "KHZ": 1e3, "mHz": 1e-3, "MHz": 1e6}
+# The unit of one signal, and not of a ratio of two. Volts are known anywhere; the rest could be names, as in "gain A".
+_LEVEL = re.compile(
+    r"(?<![^\W\d_])(?:(?i:(?:[mkun\N{MICRO SIGN}]|milli|micro)?(?:v|volts?)-?(?:p-?p|pk?|pk-?pk|peak|rms|eff|ac)?)"
+    r"(?![^\W_]|\()|(?i:db(?![rs]?\b|_)[^\W\d_]+))"
+    r"|[(\[]\s*(?:[mku\N{MICRO SIGN}]?(?:A|W|N|Nm|Pa|m|m/s\^?[2\N{SUPERSCRIPT TWO}]?)|g|rpm|bar|counts|%)"
+    r"\s*(?:pp|pk|peak|rms)?\s*[)\]]"
+)
+_RATIO = re.compile(r"(?i)(?:/|\bper\b)(?![\s(]*(?:s\b|s2|sec|hz|sqrt|rt|\N{SQUARE ROOT}))")
 MOST_SIGNALS = 50
 
 
@@ -42,7 +50,15 @@ def read_response(text: str) -> Process:
     if len(headings) != table.shape[1]:
         raise ValueError(f"it has {len(headings)} headings and {table.shape[1]} columns; head them {EXAMPLE}")
     columns: dict[tuple[int, ...], dict[str, Array]] = {}
+    levels = [heading for heading in headings if _is_level(heading)]
+    if levels and not {"gain", "real"} & {_kind(heading) for heading in headings if heading not in levels}:
+        raise ValueError(
+            f"{quoted(levels[0])} is not a gain, which is a plain ratio or in dB; divide the output's level by the "
+            'input\'s, and head that column "gain"'
+        )
     for heading, column in zip(headings, table.T, strict=True):
+        if heading in levels:  # such as the drive, beside the gain
+            continue
         if (kind := _kind(heading)) is None:
             raise ValueError(f"the heading {quoted(heading)} is not known; head the columns {EXAMPLE}")
         entry = () if kind == "frequency" else _entry(heading)
@@ -76,6 +92,12 @@ def _kind(heading: str) -> str | None:
     return next(kinds, "gain" if "|" in heading else None)
 
 
+def _is_level(heading: str) -> bool:
+    is_size = _kind(heading) in ("gain", "real", "imaginary", None)
+    apart = re.sub(r"(?<=[a-z])(?=dB|m?V(?:pp|pk|rms|olts?)?\b)(?<![^a-z][mkun])(?<!^[mkun])", " ", heading)  # magdBV
+    return is_size and bool(_LEVEL.search(apart)) and not _RATIO.search(heading)
+
+
 def _entry(heading: str) -> tuple[int, int]:
     """Return the output and the input that a heading numbers, as in G12 or gain(1,2)."""
     numbers = re.findall(r"\d{1,3}", heading)
@@ -97,7 +119,7 @@ def _in_plain_units(kind: str, heading: str, column: Array) -> Array:
         if not lower & {"rad", "rads", "radian", "radians"}:
             raise ValueError(f"{quoted(heading)} could be in degrees or in radians; add (deg) or (rad) to that heading")
     if kind == "gain":
-        if re.search(r"(?i)d ?b|decibel", heading):
+        if re.search(r"(?i)d ?b[rs]?(?![a-z])|decibel", heading):
             with np.errstate(over="ignore"):
                 return np.asarray(10 ** (column / 20))
         if (column < 0).any():

@@ -44,6 +44,28 @@ def test_a_response_reads_the_same_however_it_was_saved(tmp_path, header, column
     assert process._data.response.ravel() == pytest.approx(G)
 
 
+LEVELS = "V Vpp Vp-p Vrms V_rms mV mVpp \N{MICRO SIGN}V volts dBV dBm dBu dBFS dB(V) mA m/s^2 V/sqrt(Hz) %"
+
+
+@pytest.mark.parametrize(
+    "heading",
+    [*(f"Amplitude ({unit})" for unit in LEVELS.split()), "mag_V", "magV", "magdBV", "mag [dB re 1 V]", "|V|"],
+)
+def test_a_signals_level_is_no_gain(tmp_path, heading):
+    with pytest.raises(ValueError, match="is not a gain"):
+        load(tmp_path, f"omega,{heading},phase (rad)", (W, abs(G), np.angle(G)))
+    beside = load(tmp_path, f"omega,{heading},gain,phase (rad)", (W, W, abs(G), np.angle(G)))
+    assert beside._data.response.ravel() == pytest.approx(G)
+
+
+@pytest.mark.parametrize(
+    "heading", ["gain (V/V)", "mag (mm/V)", "Voltage gain", "feedback gain", "gain A", "mag(G)", "magdB", "gain_dB_1"]
+)
+def test_a_ratio_is_a_gain(tmp_path, heading):
+    process = load(tmp_path, f"omega,{heading},phase (rad)", (W, POLAR[1] if "dB" in heading else abs(G), np.angle(G)))
+    assert process._data.response.ravel() == pytest.approx(G)
+
+
 def test_entries_are_numbered_by_output_and_then_input(tmp_path):
     process = load(tmp_path, "omega,re11,im11,re21,im21", (*PARTS, 2 * G.real, 2 * G.imag))
     assert process._data.response[:, :, 0] == pytest.approx(np.c_[G, 2 * G])
@@ -56,7 +78,8 @@ def test_entries_are_numbered_by_output_and_then_input(tmp_path):
         ("f (Hz),gain (dB),phase", POLAR, r"degrees or in radians"),
         ("f (Hz),gain,phase (deg)", POLAR, r"add \(dB\)"),
         ("omega,re", PARTS[:2], "not only real"),
-        ("omega,re,volts", PARTS, "'volts' is not known"),
+        ("omega,re,size", PARTS, "'size' is not known"),
+        ("omega,re (V),im (V)", PARTS, "is not a gain"),
         ("omega,re,im,re,im", (*PARTS, *PARTS[1:]), "name each entry"),
         ("omega,re11,im11,re22,im22", (*PARTS, *PARTS[1:]), "every entry"),
         ("omega,re,im", [column[::-1] for column in PARTS], "sort the data"),
