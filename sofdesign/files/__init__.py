@@ -24,7 +24,7 @@ from .response import EXAMPLE, is_response, read_response
 from .text import plain, read_text
 from .variables import Variables, spelling
 from .workbook import read_workbook
-from .workspace import SAMPLED, Workspace
+from .workspace import SAMPLED, Workspace, partner
 
 __all__ = ["load_plant"]
 
@@ -147,12 +147,15 @@ def _read(path: Path, names: dict[str, str] | None) -> tuple[Workspace | Plant, 
     The content chooses the reader, since Octave saves text as .mat and people save anything as .txt.
     """
 
-    allowance = Allowance(lambda name: spelling(name) or name in (names or {}).values() or SAMPLED.fullmatch(name))
+    wanted = [*names.values(), partner(names, "D"), partner(names, "E")] if names else []
+    allowance = Allowance(lambda name: spelling(name) or name in wanted or SAMPLED.fullmatch(name))
 
     def picked(variables: Variables, *, loose: bool) -> Workspace:
         found = Workspace(variables, loose)
         if names is not None:
             found.pick(names)
+        elif loose:
+            found.settle_saved()
         return found
 
     if path.is_dir():

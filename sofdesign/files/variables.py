@@ -34,6 +34,14 @@ def spelling(name: str) -> str | None:
     return _SPELLINGS.get(re.sub(r"[\s_]", "", name).lower())
 
 
+def is_saved_system(value: Any) -> bool:
+    return isinstance(value, Unusable) and value.kind in _SYSTEM_CLASSES
+
+
+def save_system(name: str) -> str:
+    return f"save its matrices: [A,B,C,D,Ts] = ssdata({name}); save('plant.mat','A','B','C','D','Ts')"
+
+
 def find_plant(variables: Variables, *, workspace: bool) -> dict[str, Matrix]:
     """Return the matrices, E and dt by name. A workspace is case-sensitive, and may hold parameters such as c."""
     places = dict(_structs(variables, ""))
@@ -115,14 +123,18 @@ def _is_partitioned(found: dict[str, Matrix]) -> bool:
 
 def _is_stacked(found: dict[str, Matrix], whole: str, parts: list[list[str]]) -> bool:
     try:
-        blocks = [[scipy.sparse.csr_array(found[key]) for key in row] for row in parts]
+        blocks = [[_sparse(found[key]) for key in row] for row in parts]
         return _same(found[whole], scipy.sparse.block_array(blocks))
     except (KeyError, ValueError, TypeError):
         return False
 
 
+def _sparse(matrix: Matrix) -> Matrix:
+    return scipy.sparse.csr_array(matrix if matrix.ndim == 2 else matrix.reshape(1, -1))
+
+
 def _same(first: Matrix, second: Matrix) -> bool:
-    first, second = (scipy.sparse.csr_array(m if m.ndim == 2 else m.reshape(1, -1)) for m in (first, second))
+    first, second = _sparse(first), _sparse(second)
     return bool(first.shape == second.shape and not (first != second).nnz)
 
 
@@ -146,11 +158,8 @@ def _numeric(name: str, key: str, value: Any) -> Matrix:
 def _missing(key: str, places: dict[str, Variables]) -> str:
     values = {place + name: value for place, struct in places.items() for name, value in struct.items()}
     for name, value in values.items():
-        if isinstance(value, Unusable) and value.kind in _SYSTEM_CLASSES:
-            return (
-                f"{name} is a saved {value.kind} object, which only MATLAB or Octave can read; save its matrices: "
-                "[A,B,C,D,Ts] = ssdata(sys); save('plant.mat','A','B','C','D','Ts')"
-            )
+        if is_saved_system(value):
+            return f"{name} is a saved {value.kind} object, which only MATLAB or Octave can read; {save_system(name)}"
     shown = 12  # names, which fill a line
     names = ", ".join(list(values)[:shown]) + (", ..." if len(values) > shown else "")
     return (

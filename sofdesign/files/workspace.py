@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import re
+from collections.abc import Container
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +12,7 @@ import numpy as np
 import scipy
 
 from ..plant.plant import Matrix
-from .variables import Variables, find_plant, spelling
+from .variables import Variables, find_plant, is_saved_system, save_system, spelling
 
 # Another variable is checked against A up to this order, and matches within that share.
 MOST_CHECKED_STATES, MATCH = 300, 1e-6
@@ -18,6 +20,8 @@ MOST_CHECKED_STATES, MATCH = 300, 1e-6
 SAMPLED_RADIUS = 1.2
 # The usual names of A once it is sampled. A binary file's other variables are never read.
 SAMPLED = re.compile(r"A_?[dD](is\w*)?|[pP]hi")
+FEEDTHROUGHS = ("D11", "D12", "D21")
+CHANNEL = ("B1", "C1", *FEEDTHROUGHS)
 CONTINUOUS = "dt=0, or --dt 0"
 NO_DESCRIPTOR = "descriptor=False, or --descriptor no"
 
@@ -35,6 +39,7 @@ class Workspace:
     sign: str = ""  # what hints at discrete time, as the end of "as ..."
     unused: str = ""  # a sample time that was passed over
     doubts: list[str] = field(default_factory=list)  # what was assumed
+    unnamed: dict[str, str] = field(default_factory=dict)  # a doubt for each part that the names leave out
     transfer_function: tuple[Any, Any, Any] | None = None
 
     def pick(self, names: dict[str, str]) -> None:
@@ -42,15 +47,70 @@ class Workspace:
         for name in (name for name in names.values() if name not in self.variables):
             raise ValueError(f"it has no variable {name}; it holds {', '.join(list(self.variables)[:20]) or 'none'}")
         periods = {name: value for name, value in self.variables.items() if spelling(name) in ("Ts", "dt")}
+        every = self.variables
         self.variables = (periods if "" not in names else {}) | {
-            key or name: self.variables[name] for key, name in names.items()
+            key or name: every[name] for key, name in names.items()
         }
+        self.note_unnamed(names, every)
+
+    def note_unnamed(self, names: dict[str, str], others: Variables) -> None:
+        """Warn of a D, an E or a sample time that fits the named plant, and that the names leave out."""
+        try:
+            found = find_plant(self.variables, workspace=self.loose)
+        except (ValueError, TypeError):
+            return  # it is reported once the options are applied
+        A, states = found["A"], max(found["A"].shape, default=1)
+        sizes = {"D": math.prod(found["B"].shape) * math.prod(found["C"].shape) / states**2, "E": states**2}
+        left = {} if "" in names else {partner(names, key): key for key in sizes}
+        left |= {name: "dt" for name in others if "" in names and spelling(name) in ("Ts", "dt")}
+        for name, key in left.items():
+            M = others.get(name, 0)
+            if key in found or key in self.stated or name in names.values() or not _is_nonzero(M):
+                continue
+            if math.prod(np.shape(M)) == sizes.get(key, 1) and not _has_eigenvalues(M, A):
+                every = ", ".join([*(names[part] for part in "ABC" if part in names), name])
+                way = {
+                    "D": f'names="{every}"',
+                    "E": "names= as a dict, or else descriptor=False",
+                    "dt": "dt=, or --dt",
+                }[key]
+                self.unnamed[key] = (
+                    f"{name} was left out, as the names do not list it; if it is the plant's, give {way}"
+                )
+
+    def settle_channel(self, every: Container[str], *, is_pair_meant: bool) -> None:
+        """Leave out B1 and C1, and B2 and C2 beside B and C, unless they clearly make a generalised plant.
+
+        `every` has the file's names. With `is_pair_meant`, B1 and C1 together are clear enough.
+        """
+        held = {spelling(name) for name, value in self.variables.items() if math.prod(np.shape(value))}
+        is_pair = {"B1", "C1"} <= held and "A1" not in every
+        if held.intersection(FEEDTHROUGHS) or (is_pair and (is_pair_meant or {"B2", "C2"} <= held)):
+            return
+        keys = {"B1", "C1", *(f"{key}2" for key in "BC" if key in held)}
+        strays = {name: self.variables.pop(name) for name in list(self.variables) if spelling(name) in keys}
+        A: Any = self.variables.get("A", self.variables.get("a"))
+        fitting = [name for name, M in strays.items() if name[1:] == "1" and {*np.shape(A)} & {*np.shape(M)}]
+        if fitting and not ("A1" in every and {"B", "C"} <= held):
+            self.doubts.append(
+                f"{' and '.join(fitting)} made no performance channel; if this is a generalised plant, add D11 = 0"
+            )
+
+    def settle_saved(self) -> None:
+        """Weigh the other variables of a saved workspace."""
+        if not all(map(spelling, self.variables)):
+            self.settle_channel({*self.variables}, is_pair_meant=True)
+        for name in [name for name, value in self.variables.items() if is_saved_system(value)][:1]:
+            self.doubts.append(
+                f"{name} is a saved system, which cannot be read; if it is the plant, {save_system(name)}"
+            )
 
     def plant(self, dt: float | None, descriptor: bool | None) -> dict[str, Matrix]:
         """Return the matrices, E and dt by name."""
         dropped = {"Ts", "dt"} if dt is not None else set[str]()
         dropped |= {"E"} if descriptor is False else set()
         found = find_plant(_without(self.variables, dropped), workspace=self.loose)
+        self.doubts += [doubt for key, doubt in self.unnamed.items() if key not in dropped]
         around = {spelling(name) for name in self.variables} - self.stated if self.loose else set()
         if descriptor and "E" not in found:
             raise ValueError("it has no matrix E to use as a descriptor")
@@ -114,6 +174,16 @@ class Workspace:
             return next(
                 (name for name, M in others.items() for rule in rules if rule.any() and _near(M - one, rule)), None
             )
+
+
+def partner(names: dict[str, str], key: str) -> str:
+    """Return the likely name of the D or the E that goes with the named matrices, such as Dg for Cg."""
+    own = names.get("A" if key == "E" else "C", names.get("C2", ""))
+    return re.sub("[ACac]", lambda found: key if found[0].isupper() else key.lower(), own, count=1)
+
+
+def _is_nonzero(M: Any) -> bool:
+    return bool(M.nnz) if scipy.sparse.issparse(M) else np.asarray(M).dtype.kind in "biuf" and bool(np.any(M))
 
 
 def looks_sampled(A: Any) -> bool:

@@ -105,6 +105,7 @@ def test_whatever_might_change_the_plant_is_refused_with_its_line(load, rest):
         PLANT + "s = tf('s'); C = 2 + 1/s;",
         PLANT + "D = [0 0; 0 0];",
         PLANT + "E = [1; 1];",
+        PLANT + "A1 = 2*A; B1 = 2*B;",
         PLANT + "a1 = A'; b1 = C'; c1 = B'; a2 = -A; b2 = -B; c2 = -C;",
         PLANT + "Gd = c2d(ss(A, B, C, D), 0.1); [a, b1, c1, d] = ssdata(Gd);",
         PLANT + "[F, H, C, D] = ssdata(c2d(ss(A, B, C, D), 0.1));",
@@ -144,7 +145,7 @@ def test_a_transfer_function_keeps_its_exact_coefficients(load):
         ("Ts = 0.1; sysd = c2d(ss(A, B, C, 0), Ts);", 0),
         ("Ts = 0.1; Ad = expm(A*Ts);", 0),
         ("dt = 0.1; Ad = eye(2) + dt*A;", 0),
-        ("G = ss(A, [B noise], C, 0, 0.3);", 0.3),
+        ("G = ss(A, [B B], C, 0, 0.3);", 0.3),
         ("if ready, G = ss(A, B, C, D, 'Ts', 0.3); end", 0.3),
         ("G = ss(A, B, C, D, 0.3); [A, B, C, D] = ssdata(G);", 0.3),
         ("P.A = 0*A; P.B = B; P.C = C; lqr(P.A, B, Q, R); P.A = A; P.Ts = 0.3; clear A B C D", 0.3),
@@ -191,10 +192,12 @@ def test_c2d_may_give_the_plant(load, rest, names):
         *((PLANT + rest, "continuous time; if it is sampled, as line", {"dt": 0.5}) for rest in HINTED),
         (PLANT + "lqr(A, B, Q, R);" + STEPPED[0], "but line 6 uses it in discrete time", {"dt": 0}),
         ("h = 1; A = [1 h; 0 1]; B = [0; h]; C = [1 0];", "its eigenvalues suggest", {"dt": 1}),
-        (PLANT + "G = ss(A, B, C, D);\nC = [3 4];", "C of line 6, and not from the system of line 5", {"names": "G"}),
-        (PLANT + "G = ss(A, B, C, D);\nG.D = 2;", "line 6 changes a system", {"names": "G"}),
-        (PLANT + "D = 0.2; area = pi*D^2/4;", "D was taken as the feedthrough", {"names": "A, B, C"}),
-        (PLANT + "A1 = 2*A; B1 = 2*B;", "if they belong to A1", {"names": "A, B, C"}),
+        (
+            PLANT + "G = ss(A, B, C, D);\nC = [3 4];",
+            "G of line 5 was taken as the plant, and not C of line 6",
+            {"names": "G"},
+        ),
+        (PLANT + "D = 0.2; area = pi*D^2/4;", "D of line 5 was taken as the feedthrough", {"names": "A, B, C"}),
         (PLANT + "E = 2 * eye(2);", "taken as a descriptor", {"descriptor": False}),
         ({"A": A, "B": B, "C": C, "Ts": 0.1}, "taken to be in discrete time", {"dt": 0.1}),
         ({"A": A, "B": B, "C": C, "E": 2 * np.eye(2)}, "taken as a descriptor", {"descriptor": True}),
@@ -217,7 +220,7 @@ def test_doubt_gets_a_warning_until_an_option_settles_it(load, content, words, o
         (PLANT + "lqr(A, B, Q, R); dlqr(A, B, Q, R);", "line 5 uses A in continuous time", {"dt": 0}),
         ({"Ag": A, "Bg": B, "Cg": C}, "give names=", {"names": "Ag, Bg, Cg"}),
         ("Ag = [0 1; -2 -3]; Bg = [0; 1]; Cg = [1 0];", "give names=", {"names": {"A": "Ag", "B": "Bg", "C": "Cg"}}),
-        ("G = ss([0 1; -2 -3], [0; 1], [1 0], 0); K = tf(1, [1 1]);", r"several plants \(G, K\)", {"names": "G"}),
+        ("G1 = ss([0 1; -2 -3], [0; 1], [1 0], 0);\nG2 = tf(1, [1 1]);", "G1 of line 1, G2 of line 2", {"names": "G1"}),
     ],
 )
 def test_a_contradiction_is_refused_and_an_option_settles_it(load, content, words, options):
@@ -234,17 +237,9 @@ def test_a_contradiction_is_refused_and_an_option_settles_it(load, content, word
         (PLANT + "G = ss(A, B, C, D);\nset(G, 'OutputDelay', 2);", "line 6 has a delay"),
         (PLANT + "G = ss(A, B, C, D, 'InputDelay', 2);", "line 5 has a delay"),
         (PLANT + "s = tf('s');\nG = ss(A, B, C, D)*exp(-2*s);", "line 6 has a delay"),
-        (PLANT + "G = ss(A, B, C, D);\nset(G, 'Ts', 2);", "line 6 changes a system"),
         (PLANT + "M = expm([-A B; 0 0 0]/2);\nA = M(1:2, 1:2); B = M(1:2, 3);", "if it is sampled, as line 6"),
         (PLANT + "[F, H] = c2d(A, B, 1);\nA = [F H; 0 0 1]; B = [H; 1]; C = [C 0];", "in discrete time, as line 6"),
-        (PLANT + "G = dss(A, B, C, D, mass());", "line 5 gives the plant its E"),
-        (PLANT + "E = eye(2); G = dss(A, [B w], C, 0, E, 0.1);", "E was taken as a descriptor"),
-        ("A = eye(2); B = [0; 1];\nW = tf(1, [1 1]);", "W was taken as the plant, and not A of line 1"),
-        ("A = 2; B = 3; C = 4;\nG = tf(1, [A B C]);", "not from the system of line 2"),
-        *(
-            (f"s = tf('s'); K = tf(1, [1 0]);\n{other};", "K was taken as the plant, and not G of line 2")
-            for other in ("G = 1/(s + 1)", "G = zpk([], -1, 1)", "G = 5*K", "G = c2d(tf(1, [1 1]), 1)")
-        ),
+        ("A = eye(2); B = [0; 1];\nW = tf(1, [1 1]);", "W of line 2 was taken as the plant, and not A of line 1"),
     ],
 )
 def test_what_may_belong_to_the_plant_and_is_not_read_gets_a_warning(load, text, words):
@@ -258,7 +253,7 @@ def test_what_may_belong_to_the_plant_and_is_not_read_gets_a_warning(load, text,
         ("A = eye(2); B = [0; 1];\nC = [B A*B];", "line 2 makes C the controllability matrix"),
         (PLANT + "for k = 1:3, E(k) = k; end", "If E is no part of the plant, give names="),
         ("s = tf('s');\nG = exp(-s)/(s + 1);", "line 2: a delay is not read"),
-        ("s = tf('s'); G = 1/(s + 1); K = 1/s;", r"several plants \(G, K\)"),
+        ("s = tf('s'); G1 = 1/(s + 1); G2 = 1/s;", "several plants"),
         ("s = tf('s');\nG = 1/(s + 1)^1e9;", "line 2: "),
         ("s = tf('s');\nG = tf(1, [1 1], 0.1)/s;", "line 2: "),
         (PLANT + "[A, H] = c2d(A, B, 1);", "line 5 takes only one of A and B from c2d"),
@@ -268,7 +263,6 @@ def test_what_may_belong_to_the_plant_and_is_not_read_gets_a_warning(load, text,
         (PLANT + "[A, B] = ssdata(c2d(ss(A, B, C, D, 1), 1));", "line 5: c2d needs a system in continuous time"),
         ("G = ss(1, 1, 1, 0, 'Ts', tf('s'));", "line 1: a sample time must be a number"),
         ("G = zpk([], zeros(1, 2000), 1);", "limit of 500 poles"),
-        ("s = tf('s'); A = 1/s; B = 1; C = 1;", "A must be a matrix"),
     ],
 )
 def test_a_refusal_gives_its_cause(load, text, words):

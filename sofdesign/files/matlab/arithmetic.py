@@ -8,7 +8,7 @@ import scipy
 
 from ..limits import Allowance
 
-Value = Any  # a float, or an array with two dimensions
+Value = Any  # a float, or an array with two dimensions; a logical value is always an array
 
 _OPERATORS: dict[str, Any] = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
 _AS_IN_NUMPY = "sqrt exp log log10 sin cos tan sinh cosh tanh abs sign floor ceil deg2rad rad2deg"
@@ -16,6 +16,7 @@ _ENTRYWISE: dict[str, Any] = {name: getattr(np, name) for name in _AS_IN_NUMPY.s
 _ENTRYWISE |= {"asin": np.arcsin, "acos": np.arccos, "atan": np.arctan}
 _ENTRYWISE |= {"sind": scipy.special.sindg, "cosd": scipy.special.cosdg, "tand": scipy.special.tandg}
 _ENTRYWISE |= dict.fromkeys(("double", "full", "real"), np.positive)
+_ENTRYWISE["logical"] = lambda matrix: matrix != 0
 _REARRANGING: dict[str, Any] = {
     "transpose": np.transpose,
     "fliplr": np.fliplr,
@@ -24,6 +25,8 @@ _REARRANGING: dict[str, Any] = {
     "triu": np.triu,
 }
 _FILLED: dict[str, Any] = {"eye": lambda shape: np.eye(*shape), "zeros": np.zeros, "ones": np.ones}
+_FILLED |= {"true": lambda shape: np.ones(shape, bool), "false": lambda shape: np.zeros(shape, bool)}
+_KEEP_LOGICAL = {*_REARRANGING, "diag", "repmat", "reshape", "horzcat", "vertcat", "toeplitz"}
 _OTHERS = "diag blkdiag size length numel inv expm kron repmat reshape horzcat vertcat conv poly linspace toeplitz"
 FUNCTIONS = {*_FILLED, *_ENTRYWISE, *_REARRANGING, *_OTHERS.split()}
 # A matrix is singular if, with its rows and columns scaled, its condition number passes this.
@@ -33,7 +36,7 @@ _PRODUCTS_PER_ENTRY = 100  # multiplications that take about as long as making o
 
 
 def operate(operator: str, left: Value, right: Value, allowance: Allowance) -> Value:
-    left, right = np.atleast_2d(left, right)
+    left, right = _numbers(left), _numbers(right)
     if operator == "*" and left.size != 1 and right.size != 1:
         if left.shape[1] != right.shape[0]:
             raise ValueError(f"matrices of shapes {left.shape} and {right.shape} cannot be multiplied")
@@ -53,6 +56,24 @@ def operate(operator: str, left: Value, right: Value, allowance: Allowance) -> V
         raise ValueError(f"matrices of shapes {left.shape} and {right.shape} cannot be combined by {operator}")
     allowance.entries(*np.broadcast_shapes(left.shape, right.shape))
     return _finite(_OPERATORS[operator[-1]](left, right))
+
+
+def _numbers(value: Value) -> Value:
+    return np.atleast_2d(np.asarray(value, dtype=float))
+
+
+def _is_mask(value: Value) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype == bool
+
+
+def _unmasked(places: list[Value | None]) -> list[Value | None]:
+    """Turn each logical subscript into the places where it is true: a row for a row, and else a column."""
+    return [
+        (np.flatnonzero(at.T) + 1.0).reshape((1, -1) if len(at) == 1 else (-1, 1))
+        if at is not None and _is_mask(at)
+        else at
+        for at in places
+    ]
 
 
 def _solved(A: Value, B: Value, allowance: Allowance) -> Value:
@@ -93,7 +114,7 @@ def _subscripts(places: list[Value | None], sizes: tuple[int, ...]) -> list[Valu
 
 
 def indexed(matrix: Value, places: list[Value | None], allowance: Allowance) -> Value:
-    sizes = matrix.shape if len(places) == 2 else (matrix.size,)
+    places, sizes = _unmasked(places), matrix.shape if len(places) == 2 else (matrix.size,)
     at = _subscripts(places, sizes)
     if any(each.max(initial=-1) >= size for each, size in zip(at, sizes, strict=True)):
         raise ValueError(f"a subscript is beyond a matrix of shape {matrix.shape}")
@@ -108,7 +129,9 @@ def indexed(matrix: Value, places: list[Value | None], allowance: Allowance) -> 
 
 def placed(matrix: Value, places: list[Value | None], value: Value, allowance: Allowance) -> Value:
     """Return a matrix with some entries replaced, grown as far as they need; or with rows or columns deleted."""
-    value = np.atleast_2d(value)
+    places, value = _unmasked(places), np.atleast_2d(value)
+    if _is_mask(matrix) and value.size and not _is_mask(value):
+        raise ValueError("MATLAB and Octave disagree on putting a number into a logical matrix; write true or false")
     if len(places) == 1 and (1 in matrix.shape or not matrix.size) and places[0] is not None:
         column = matrix.shape[1] == 1 and len(matrix) > 1
         other = 1.0 if value.size else None
@@ -133,7 +156,7 @@ def placed(matrix: Value, places: list[Value | None], value: Value, allowance: A
     grown = [max(size, int(at.max(initial=-1)) + 1) for size, at in zip(matrix.shape, (rows, columns), strict=True)]
     allowance.entries(*grown)
     allowance.entries(*shape)
-    result = np.zeros(grown)
+    result = np.zeros(grown, matrix.dtype if matrix.size else value.dtype)
     result[: len(matrix), : matrix.shape[1]] = matrix
     result[np.ix_(rows, columns)] = value if value.size == 1 else value.reshape(shape)
     return result
@@ -151,7 +174,7 @@ def call(name: str, read: Callable[[], list[Any]], allowance: Allowance) -> Valu
     arguments = read()
     if not all(isinstance(each, float | np.ndarray) for each in arguments):
         raise ValueError(f"{name} is supported for numbers and matrices")
-    matrices = [np.atleast_2d(argument) for argument in arguments]
+    matrices = [np.atleast_2d(each) if name in _KEEP_LOGICAL else _numbers(each) for each in arguments]
     match name, matrices:
         case _, [_, *_] if name in _FILLED:
             sizes = [float(size) for matrix in matrices for size in matrix.flat[:3]]
@@ -235,4 +258,4 @@ def join(parts: list[Value], axis: int, allowance: Allowance) -> Value:
 def _finite(result: Value) -> Value:
     if not np.isfinite(result).all():
         raise ValueError("the result is infinite, undefined or complex")
-    return float(result.item()) if result.size == 1 else result
+    return float(result.item()) if result.size == 1 and not _is_mask(result) else result

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,26 +11,27 @@ import numpy as np
 from ..variables import Variables, spelling
 from ..workspace import Workspace, looks_sampled
 from . import uses
-from .expressions import Refusal
+from .algebra import System
 from .statements import Statement
-from .tokens import Token
+from .systems import Refusal
 from .uses import place, spaced
-from .values import Part, Values, is_zero, known
+from .values import Part, Values
 
 
 def sampling(values: Values, core: list[Part], space: Workspace) -> float | None:
     """Return the period if c2d gave A, and note if A is built from a sampled matrix in another way."""
     (A, by), (B, input_by), _ = core
     of_A, of_B, _ = values.need_sampling(*core)
-    matrix = known(A, values.of(by, A))
+    if isinstance(matrix := values.of(by, A), Refusal):
+        return None
     if of_A != of_B and not isinstance(values.of(input_by, B), Refusal):
         raise ValueError(
             f"{place(by if of_A else input_by)} takes only one of {A} and {B} from c2d; give names=, or --names"
         )
     if uses.makes_step(by):
         space.sign = f"{place(by)} suggests"
-    periods = {each["Ts"] for each in values.sampled or () if of_A and np.array_equal(each["A"], np.atleast_2d(matrix))}
-    if len(periods) == 1:
+    periods = {each.Ts for each in values.sampled or () if np.array_equal(each.matrices["A"], np.atleast_2d(matrix))}
+    if of_A and len(periods) == 1:
         space.discrete = place(by)
         return float(*periods)
     space.stepped = place(by) * of_A
@@ -40,7 +43,6 @@ def own_system(
 ) -> Variables:
     """Return what the script's own systems on A say of D, E and Ts; and note what its other uses of A show."""
     found: Variables = {}
-    likely: Variables = {}  # from systems that can be worked out only in part
     statements = values.script.statements
     timed = any(spelling(name) in ("Ts", "dt") for each in sources for name in each.reads)  # A is built from it
     for statement in users:
@@ -56,13 +58,17 @@ def own_system(
                 space.continuous = space.continuous or line
             elif call.text in uses.DISCRETE:
                 space.discrete = space.discrete or line
-            elif isinstance(own := values.of(statement.inner(call, "<call>")), dict):
-                if "Ts" in found and not np.array_equal(found["Ts"], own["Ts"]):
+            elif isinstance(own := values.of(replace(statement.inner(call, "<call>"), refusal=None)), System):
+                parts = own.parts(values.allowance)
+                if math.isnan(own.Ts):
+                    space.stepped = space.stepped or line
+                    del parts["Ts"]
+                elif found.get("Ts", own.Ts) != own.Ts:
                     space.continuous, space.discrete = space.continuous or line, space.discrete or line
                 kept = ("E", "Ts", "D" * (texts[:3] == names))
-                found = {key: own[key] for key in own if key in kept} | found
-            else:
-                likely = _in_part(values, statement, call.text, arguments, texts[:3] == names, space) | likely
+                found = {key: parts[key] for key in parts if key in kept} | found
+            elif uses.period(call.text, arguments):
+                space.stepped = space.stepped or line
     kinds = uses.simulations(statements, users, *names[:2])
     space.stepped = space.stepped or kinds.get("step", "")
     if sign := kinds.get("free") or next(map(place, filter(uses.is_discrete, statements)), ""):
@@ -71,27 +77,4 @@ def own_system(
         space.continuous = space.continuous or kinds.get("Euler", "")
         if not (space.sign or looks_sampled(A)):
             space.continuous = space.continuous or uses.flow(statements, users, names[0])
-    systems = {each.start.text for each in users if each.source in ("ss", "dss")}
-    if change := next((each for each in statements if uses.changes(each, systems)), None):
-        space.doubts.append(f"{place(change)} changes a system, and was not applied; pick that with names=, or --names")
-    if found:
-        return {"E": None} | found  # a system without E shows that a variable E is something else
-    return {} if space.continuous else likely
-
-
-def _in_part(
-    values: Values, statement: Statement, function: str, arguments: uses.Arguments, is_plant: bool, space: Workspace
-) -> Variables:
-    """Return the sample time of a system on A that cannot be worked out whole, and note what else is missed."""
-
-    def value(words: list[Token]) -> Any:
-        return values.of(statement.inner(words[0], "<argument>"))
-
-    if is_plant and function != "idss":
-        for key, words in zip("DE", arguments[3 : uses.PERIOD_PLACES[function]], strict=False):
-            if spaced(words) != key and not is_zero(value(words)):
-                space.doubts.append(f"{place(statement)} gives the plant its {key}, which was not read; call it {key}")
-    period = value(words) if (words := uses.period(function, arguments)) else 0.0
-    if not is_zero(period):
-        space.stepped = space.stepped or place(statement)
-    return {"Ts": period} if isinstance(period, float) and period else {}
+    return {"E": None} | found if found else {}  # a system without E shows that a variable E is something else

@@ -4,30 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..formula import Formula
 from ..limits import Allowance, require_depth
+from . import systems
+from .algebra import System, combined, held, selected
 from .arithmetic import Value, call, indexed, join, operate, placed, stepped
-from .systems import NO_DELAY, SYSTEMS, System, TransferFunction, combined, held, is_delay, several, system
+from .systems import Refusal, is_numeric, needed, property_of, with_properties
 from .tokens import Tokens
 
 _ENDS = (";", ",", "\n", "")
-_CONSTANTS = {"pi": math.pi, "eps": math.ulp(1.0), "true": 1.0, "false": 0.0}
-
-
-@dataclass(frozen=True)
-class Refusal:
-    """Stands for a value that is not known. It is an error only where the plant needs it."""
-
-    message: str
-
-
-class RefusedError(ValueError):
-    """An earlier statement's refusal, which already names its line."""
+_CONSTANTS = {"pi": math.pi, "eps": math.ulp(1.0), "true": np.ones((1, 1), bool), "false": np.zeros((1, 1), bool)}
 
 
 class Evaluator:
@@ -54,33 +43,60 @@ class Evaluator:
         if tokens.skip("["):
             return self._several()
         name = tokens.take().text
+        if name == "set" and tokens.next.text == "(" and self._function(name):
+            name = tokens.after.text
+            own, *pairs = self._arguments(lazily=True)
+            if not isinstance(needed(own), System) or tokens.next.text not in _ENDS:
+                raise ValueError("set changes it")
+            return self._stored(self.known, name.split("."), with_properties(own, pairs))
         require_depth(name.count("."))
         try:
-            places = self._places(name) if tokens.next.text == "(" else None
+            in_cell = self._only_cell(name)
+            places = self._places(self._matrix_named(name).shape) if tokens.next.text == "(" else None
             tokens.expect("=")
-            value = tokens.take().text if tokens.next.kind == "string" else self._range(in_brackets=False)
+            value = self._given(may_be_cell=not in_cell and self._is_polynomial(name))
             if tokens.next.text not in _ENDS:
                 raise tokens.unexpected("the end of the statement")
             if places is not None:
-                value = placed(self._matrix_named(name, np.zeros((0, 0))), places, _numeric(value), self.allowance)
+                value = placed(self._matrix_named(name), places, _numeric(value), self.allowance)
         except ValueError as error:
-            if "." not in name or tokens.next.text.startswith(".") or is_delay(name):
+            if "." not in name or tokens.next.text.startswith("."):
                 raise
             value = self.refuse(error)  # the struct's other fields are still good
-        if is_delay(name.partition(".")[2]) and np.any(value):
-            raise ValueError(NO_DELAY)
         return self._stored(self.known, name.split("."), value)
+
+    def _given(self, *, may_be_cell: bool) -> Any:
+        """Read a text or an expression. The coefficients of a transfer function may be a cell of one entry."""
+        if self.tokens.next.kind == "string":
+            return self.tokens.take().text[1:-1]
+        in_cell = may_be_cell and self.tokens.skip("{")
+        value = self._range(in_brackets=in_cell)
+        if in_cell and not self.tokens.skip("}"):
+            raise ValueError("a transfer function is supported with one input and one output; use ss for more")
+        return value
+
+    def _is_polynomial(self, name: str) -> bool:
+        owner, _, key = name.rpartition(".")
+        return key.lower() in systems.POLYNOMIALS and isinstance(self._lookup(owner), System)
+
+    def _only_cell(self, name: str) -> bool:
+        """Pass over the {1} of G.num{1}."""
+        if not (self._is_polynomial(name) and self.tokens.skip("{")):
+            return False
+        while not self.tokens.skip("}"):
+            if not self.tokens.skip("1", ",", ":"):
+                raise self.tokens.unexpected("{1}")
+        return True
 
     def _stored(self, struct: dict[str, Any], path: list[str], value: Any) -> dict[str, Any]:
         if len(path) == 1:
             return {path[0]: value}
-        if isinstance(inner := struct.get(path[0], {}), Refusal):
-            raise RefusedError(inner.message)
+        if isinstance(inner := needed(struct.get(path[0], {})), System):
+            return {path[0]: with_properties(inner, [path[1], value if len(path) == 2 else ""])}
         if not isinstance(inner, dict):
             raise ValueError(f"{path[0]} is not a struct, and so has no fields")
         self.allowance.entries(len(inner), 10)
-        changed = inner | self._stored(inner, [_field(inner, path[1]), *path[2:]], value)
-        return {path[0]: System(changed) if isinstance(inner, System) else changed}
+        return {path[0]: inner | self._stored(inner, path[1:], value)}
 
     def _several(self) -> dict[str, Any]:
         tokens, names = self.tokens, []
@@ -92,9 +108,9 @@ class Evaluator:
         tokens.expect("=")
         function = self._function(tokens.take().text)
         if function == "c2d" and len(names) == 2:
-            values = [*map(self._held(of_matrices=True).get, "AB")]
+            values = [*map(self._held(of_matrices=True).matrices.get, "AB")]
         else:
-            values = several(function, self._arguments(), len(names), self.allowance)
+            values = systems.several(function, self._arguments(), len(names), self.allowance)
         if tokens.next.text not in _ENDS:
             raise tokens.unexpected("the end of the statement")
         return dict(zip(names, values, strict=False))
@@ -105,9 +121,16 @@ class Evaluator:
         return name
 
     def _held(self, *, of_matrices: bool) -> System:
-        if self.sampled is None or isinstance((arguments := self._arguments())[0], dict) == of_matrices:
+        if self.sampled is None:
             raise ValueError("c2d(...) is not supported with these arguments and results")
-        self.sampled.append(held(arguments, self.allowance))
+        match self._arguments():
+            case [System() as own, float(period), *rest] if not of_matrices and [*map(str, rest)] in ([], ["zoh"]):
+                pass
+            case [A, B, float(period)] if of_matrices and is_numeric(A, B):
+                own = System(matrices={"A": A, "B": B, "C": np.zeros((0, len(np.atleast_2d(A)))), "D": 0.0})
+            case _:
+                raise ValueError("c2d is supported as c2d(sys, Ts) or c2d(A, B, Ts), with a zero-order hold")
+        self.sampled.append(held(own, period, self.allowance))
         return self.sampled[-1]
 
     def argument(self) -> Any:
@@ -120,7 +143,7 @@ class Evaluator:
         return parts[0] if len(parts) == 1 else stepped(list(map(_numeric, parts)), self.allowance)
 
     def _operate(self, operator: str, left: Any, right: Any) -> Value:
-        if isinstance(left, Formula | TransferFunction) or isinstance(right, Formula | TransferFunction):
+        if isinstance(left, System) or isinstance(right, System):
             return combined(operator, left, right, self.allowance)
         return operate(operator, _numeric(left), _numeric(right), self.allowance)
 
@@ -185,28 +208,32 @@ class Evaluator:
     def _lookup(self, name: str) -> Any:
         value: Any = self.known
         for part in name.split("."):
-            if isinstance(value := value.get(_field(value, part)) if isinstance(value, dict) else None, Refusal):
-                raise RefusedError(value.message)
+            if isinstance(value, System):
+                value = property_of(value, part, self.allowance)
+            else:
+                value = needed(value.get(part)) if isinstance(value, dict) else None
         return value
 
-    def _matrix_named(self, name: str, absent: Value) -> Value:
-        return np.atleast_2d(absent if (value := self._lookup(name)) is None else _numeric(value))
+    def _matrix_named(self, name: str) -> Value:
+        return np.zeros((0, 0)) if (value := self._lookup(name)) is None else np.atleast_2d(_numeric(value))
 
     def _named(self, in_brackets: bool) -> Any:
-        name = self.tokens.take().text
+        self._only_cell(name := self.tokens.take().text)
         value, called = (
             self._lookup(name),
             self.tokens.next.text == "(" and not (in_brackets and self.tokens.next.spaced),
         )
+        if called and isinstance(value, System):
+            return selected(value, self._places(value.explicit(self.allowance)[3].shape), self.allowance)
         if called and value is not None:
-            return indexed(np.atleast_2d(_numeric(value)), self._places(name), self.allowance)
-        if called and self._function(name) in (*SYSTEMS, "zpk"):
-            return system(name, self._arguments(), self.allowance)
+            return indexed(matrix := self._matrix_named(name), self._places(matrix.shape), self.allowance)
+        if called and self._function(name) in systems.SYSTEM_FUNCTIONS:
+            return systems.system(name, self._arguments(lazily=True, may_be_cell=name in ("tf", "zpk")), self.allowance)
         if called and name == "c2d":
             return self._held(of_matrices=False)
         if called and name == "exp":
-            if isinstance((arguments := self._arguments())[0], Formula):
-                raise ValueError(NO_DELAY)
+            if isinstance((arguments := self._arguments())[0], System):
+                return systems.delay(arguments[0])
             return call(name, lambda: arguments, self.allowance)
         if called:
             return call(name, self._arguments, self.allowance)
@@ -218,10 +245,10 @@ class Evaluator:
             raise ValueError(f"{name} is not a number or a matrix that an earlier line defines")
         return value
 
-    def _places(self, name: str) -> list[Value | None]:
+    def _places(self, shape: tuple[int, ...]) -> list[Value | None]:
         """Read subscripts, with None for a colon."""
-        tokens, matrix, places = self.tokens, self._matrix_named(name, np.zeros((0, 0))), list[Value | None]()
-        sizes = matrix.shape if tokens.has_comma() else (matrix.size,)
+        tokens, places = self.tokens, list[Value | None]()
+        sizes = shape if tokens.has_comma() else (math.prod(shape),)
         tokens.expect("(")
         while not places or tokens.skip(","):
             if len(places) == len(sizes):
@@ -233,26 +260,22 @@ class Evaluator:
         tokens.expect(")")
         return places
 
-    def _arguments(self) -> list[Any]:
-        """Read a call's arguments. A list of names in curly brackets counts as an empty text."""
-        tokens, arguments = self.tokens, list[Any]()
+    def _arguments(self, *, lazily: bool = False, may_be_cell: bool = False) -> list[Any]:
+        """Read a call's arguments. With `lazily`, one that cannot be worked out is a `Refusal`."""
+        tokens, arguments, depth, ends = self.tokens, list[Any](), self.depth, self.ends.copy()
         tokens.expect("(")
         while not arguments or tokens.skip(","):
-            if tokens.skip("{"):
-                while not tokens.skip("}"):
-                    if tokens.next.kind != "string" and tokens.next.text not in _ENDS[:-1]:
-                        raise tokens.unexpected("a name in quotes")
-                    tokens.take()
-                arguments.append("")
-            elif tokens.next.kind == "string":
-                arguments.append(tokens.take().text[1:-1])
-            elif (
-                any(isinstance(each, str) and each.lower() != "ts" for each in arguments[-1:])
-                and tokens.next.text in self.known
-            ):
-                arguments.append(self.known[tokens.take().text])  # a property, which may well be unknown
-            else:
-                arguments.append(self._range(in_brackets=False))
+            start = tokens.next
+            try:
+                value = self._given(may_be_cell=may_be_cell)
+                if tokens.next.text not in (",", ")"):
+                    raise tokens.unexpected("')'")
+            except ValueError as error:
+                if not lazily or start.text in _ENDS:
+                    raise
+                value, self.depth, self.ends = self.refuse(error), depth, ends.copy()
+                tokens.pass_argument(start)
+            arguments.append(value)
         tokens.expect(")")
         return arguments
 
@@ -277,13 +300,6 @@ class Evaluator:
 
 
 def _numeric(value: Any) -> Value:
-    if not isinstance(value, float | np.ndarray):
-        raise ValueError("arithmetic on systems, structs or text is not supported")
+    if not is_numeric(value):
+        raise ValueError("this is supported for numbers and matrices, and not for systems, structs or text")
     return value
-
-
-def _field(struct: dict[str, Any], name: str) -> str:
-    """Return the stored spelling: the fields of a system, unlike other names, may be written in any case."""
-    if name in struct or not isinstance(struct, System):
-        return name
-    return next((key for key in struct if key.lower() == name.lower()), name)

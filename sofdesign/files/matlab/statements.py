@@ -41,10 +41,12 @@ class Statement:
     reads: dict[str, Statement] = field(default_factory=dict)
     refusal: str | None = None
     source: str = ""  # the function or name that its right side begins with
+    runs: bool = True  # it is not in a function that the file defines, or after a return
+    targets: list[str] = field(default_factory=list)  # the variables that it sets
 
     def inner(self, start: Token, kind: str) -> Statement:
         """Return the "<call>" or the "<argument>" that begins at one of its words."""
-        return replace(self, start=start, words=[], source=kind, refusal=self.refusal if kind == "<call>" else None)
+        return replace(self, start=start, source=kind, refusal=self.refusal if kind == "<call>" else None)
 
 
 def root(name: str) -> str:
@@ -67,7 +69,7 @@ class Script:
             if tokens.skip(*_ENDS):
                 continue
             self.allowance.variable()
-            statement = Statement(len(self.statements), tokens.next)
+            statement = Statement(len(self.statements), tokens.next, runs=self._runs)
             self.statements.append(statement)
             self._statement(statement)
         for block in (block for block in self._blocks if block.text != "function"):
@@ -92,8 +94,10 @@ class Script:
             pass
         elif word in _CLEARING:
             self._clear(statement, names)
-        elif word in _DECLARING or (word == "set" and names):
-            self._spoil(statement, names[: 1 if word == "set" else None], f"{word} changes it")
+        elif word in _DECLARING:
+            self._spoil(statement, names, f"{word} changes it")
+        elif word == "set" and names and root(names[0]) in self.variables:
+            self._set([root(names[0])], statement)
         elif not names and word not in _HARMLESS and word not in self.functions:
             self._spoil(statement, list(self.variables), f"{word} may be a script, which could change any variable")
         if not self._in_function or self._in_main:
@@ -190,7 +194,8 @@ class Script:
         elif self._returned:
             statement.refusal = f"the return of line {self._returned} may come first"
         if self._runs:
-            self.variables |= dict.fromkeys((name for name in names if name not in _OPENING), statement)
+            statement.targets = [name for name in names if name not in _OPENING]
+            self.variables |= dict.fromkeys(statement.targets, statement)
 
     def _spoil(self, statement: Statement, names: Iterable[str], reason: str) -> None:
         if self._runs:

@@ -1,139 +1,157 @@
-"""Systems and structs in MATLAB-style text, and the functions that return several values."""
+"""The functions and the properties of systems in MATLAB-style text, and the functions that return several values."""
 
 from __future__ import annotations
 
-from functools import reduce
+import math
+import re
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..formula import MOST_ORDER, Formula
 from ..limits import Allowance
-from .arithmetic import call, join, operate
+from .algebra import System, as_system, combined, companion, feedback, minimal, selected
+from .arithmetic import call, operate
 
-SYSTEMS = ("ss", "dss", "tf", "struct")
-NO_DELAY = "a delay is not read from a script; give it to sofdesign.Process, or as --delay"
-MOST_POLES = 500  # of a plant given as a transfer function, whose exact realisation takes seconds at this order
-_ENTRIES_PER_PRODUCT = 5000  # a product of two transfer functions takes about as long as making this many
+PERIOD_PLACES = {"ss": 4, "dss": 5, "idss": 6, "tf": 2, "zpk": 3}  # among the arguments, from 0
+NO_DELAY = "a delay is not read from a script; take it out, and give it to sofdesign.Process, or as --delay"
+SYSTEM_FUNCTIONS = {*PERIOD_PLACES, "series", "parallel", "feedback", "minreal", "ss2ss", "struct"}
+# These properties do not change a system's numbers. MATLAB takes the start of a name too, and Octave has its own.
+_LABEL = re.compile(r"(in|out|st|input|output|state)[nug]\w*|name|notes|userdata|u|y|scaled|timeunit", re.IGNORECASE)
+POLYNOMIALS = {"num": "top", "numerator": "top", "den": "bottom", "denominator": "bottom"}
 
 
-class System(dict[str, Any]):
-    """The matrices and the sample time of ``ss`` or ``dss``."""
+@dataclass(frozen=True)
+class Refusal:
+    """Stands for a value that is not known. It is an error only where the plant needs it."""
+
+    message: str
 
 
-class TransferFunction(System):
-    """The matrices of ``tf2ss``, with the coefficients that they stand for."""
+class RefusedError(ValueError):
+    """An earlier statement's refusal, which already names its line."""
 
-    coefficients: tuple[Any, Any]
+
+def needed(value: Any) -> Any:
+    if isinstance(value, Refusal):
+        raise RefusedError(value.message)
+    return value
+
+
+def is_numeric(*values: Any) -> bool:
+    return all(isinstance(each, float | np.ndarray) for each in values)
+
+
+def is_label(name: str) -> bool:
+    return bool(_LABEL.fullmatch(name))
 
 
 def is_delay(name: str) -> bool:
     return name.lower().strip("'\"").rpartition(".")[2] in ("inputdelay", "outputdelay", "iodelay", "iodelaymatrix")
 
 
-def system(function: str, arguments: list[Any], allowance: Allowance) -> dict[str, Any] | Formula:
-    """Read ss, dss or tf as a struct of A, B, C, D, perhaps E, and Ts; and tf('s') or zpk as a formula."""
-    match function, arguments:
-        case "tf", [str("s")]:
-            return Formula(np.array([1.0, 0.0]), np.ones(1))
-        case "zpk", [zeros, poles, float(gain)]:
-            top, bottom = (np.ravel(call("poly", [roots].copy, allowance)) for roots in (zeros, poles))
-            return Formula(gain * top, bottom)
-        case "zpk", _:
-            raise ValueError("zpk is supported as zpk(zeros, poles, gain)")
-    count = next((i for i, each in enumerate(arguments) if isinstance(each, str)), len(arguments))
-    given, names, values = arguments[:count], arguments[count::2], arguments[count + 1 :: 2]
-    if len(names) != len(values) or not all(isinstance(name, str) for name in names):
-        raise ValueError(f"{function} is supported with numbers, as in tf([1], [1 2]) or ss(A, B, C, D)")
-    if function == "struct" and not given:
-        return dict(zip(names, values, strict=True))
-    if function == "ss" and len(arguments) == 1 and isinstance(given[0], dict):
-        return given[0]
-    keys = {"ss": "ABCD", "dss": "ABCDE", "tf": ("numerator", "denominator")}.get(function, "")
-    if len(given) - len(keys) not in (0, 1) or not all(isinstance(each, float | np.ndarray) for each in given):
-        raise ValueError(f"{function} is supported as {function}({', '.join(keys)}, Ts), where Ts is optional")
-    properties = {name.lower(): value for name, value in zip(names, values, strict=True)}
-    if any(is_delay(name) for name in properties):
+def property_of(system: System, name: str, allowance: Allowance) -> Any:
+    if system.delayed:
         raise ValueError(NO_DELAY)
-    for name in properties.keys() & {"variable", "timeunit"}:
-        raise ValueError(f"the property {name} is not supported")
-    period = {"Ts": properties.get("ts", [*given, 0.0][len(keys)])}
-    if not isinstance(period["Ts"], float | np.ndarray):
-        raise ValueError("a sample time must be a number")
-    if function != "tf":
-        matrices = {key.upper(): value for key, value in properties.items() if key in (*"abcde",)}
-        return System(dict(zip(keys, given, strict=False)) | matrices | period)
-    found = TransferFunction(dict(zip("ABCD", _companion(given[0], given[1], allowance), strict=True)) | period)
-    found.coefficients = np.ravel(given[0]), np.ravel(given[1])
-    if np.ndim(given[0]) == 2 and len(given[0]) > 1:
-        raise ValueError("tf is supported with one row of coefficients")
-    return found
-
-
-def held(arguments: list[Any], allowance: Allowance) -> System:
-    """Read c2d: sample a state-space system, or A and B, with a zero-order hold."""
-    match arguments:
-        case [System() as own, float(period), *rest] if type(own) is System and list(map(str, rest)) in ([], ["zoh"]):
-            pass
-        case [float() | np.ndarray() as A, float() | np.ndarray() as B, float(period)]:
-            own = System(A=A, B=B, Ts=0.0)
-        case _:
-            raise ValueError("c2d is supported as c2d(ss(A, B, C, D), Ts) or c2d(A, B, Ts), with a zero-order hold")
-    numeric = all(isinstance(own[key], float | np.ndarray) for key in ("A", "B", "Ts"))
-    if not numeric or "E" in own or np.any(own["Ts"]) or period <= 0:
-        raise ValueError("c2d needs a system in continuous time with no E, and a positive period")
-    A, B = np.atleast_2d(own["A"], own["B"])
-    if A.shape != (n := len(B), n):
-        raise ValueError(f"c2d needs a square A with as many rows as B, not the shapes {A.shape} and {B.shape}")
-    allowance.entries(n + B.shape[1], n + B.shape[1])
-    step = np.pad(operate("*", join([A, B], 1, allowance), period, allowance), ((0, B.shape[1]), (0, 0)))
-    whole = np.atleast_2d(call("expm", lambda: [step], allowance))
-    return System(own, A=whole[:n, :n], B=whole[:n, n:], Ts=period)
-
-
-def is_proper(formula: Formula) -> bool:
-    return len(np.trim_zeros(formula.bottom, "f")) >= max(len(np.trim_zeros(formula.top, "f")), 2)
-
-
-def combined(operator: str, left: Any, right: Any, allowance: Allowance) -> Formula:
-    """Apply an operator to transfer functions in s, or to one and a number."""
-    one, other = _formula(left), _formula(right)
-    allowance.entries(_ENTRIES_PER_PRODUCT)
-    if operator == "^" and isinstance(right, float) and not right % 1 and abs(right) <= MOST_ORDER:
-        allowance.entries(_ENTRIES_PER_PRODUCT, int(abs(right)))
-        return reduce(Formula.times, [one if right > 0 else one.inverse()] * int(abs(right)), _formula(1.0))
-    if operator in ("+", "-"):
-        return one.plus(other if operator == "+" else other.times(_formula(-1.0)))
-    if operator in ("*", "/"):
-        return one.times(other if operator == "*" else other.inverse())
-    raise ValueError(f"this {operator} is not supported for transfer functions")
-
-
-def _formula(value: Any) -> Formula:
-    if isinstance(value, TransferFunction) and not np.any(value["Ts"]):
-        return Formula(*value.coefficients)
-    if isinstance(value, float | np.ndarray) and np.size(value) == 1:
-        return Formula(np.ravel(value), np.ones(1))
-    if not isinstance(value, Formula):
-        raise ValueError("a transfer function can be combined only with numbers and others in s")
+    if system.fraction is not None and name.lower() in POLYNOMIALS:
+        top, bottom = (np.trim_zeros(each, "f") for each in system.fraction[:2])
+        own = top if POLYNOMIALS[name.lower()] == "top" else bottom
+        return np.pad(own, (max(len(top), len(bottom)) - len(own), 0))[None]
+    if (value := system.parts(allowance).get(name.capitalize())) is None or np.isnan(value).any():
+        raise ValueError(f"the property {name} is not known")
     return value
 
 
-def _companion(numerator: Any, denominator: Any, allowance: Allowance) -> list[Any]:
-    """Return MATLAB's controller form, with an output for each row of the numerator."""
-    top, bottom = np.atleast_2d(numerator), np.trim_zeros(np.ravel(denominator), "f")
-    top = top[:, np.logical_or.accumulate(top.any(axis=0))]
-    if min(np.atleast_2d(denominator).shape) != 1 or len(bottom) < max(top.shape[1], 2):
-        raise ValueError("a transfer function needs at least one pole, and no more zeros than poles")
-    allowance.entries(len(bottom), len(bottom) + len(top))
-    top, bottom = np.pad(top, ((0, 0), (len(bottom) - top.shape[1], 0))) / bottom[0], bottom / bottom[0]
-    n = len(bottom) - 1
-    return [np.vstack((-bottom[1:], np.eye(n - 1, n))), np.eye(n, 1), top[:, 1:] - top[:, :1] * bottom[1:], top[:, :1]]
+def with_properties(system: System, pairs: list[Any]) -> System:
+    """Set properties, given as names and values in turn."""
+    if len(pairs) % 2 or not all(isinstance(name, str) for name in pairs[::2]):
+        raise ValueError("a system's properties are given as names in quotes, each with a value")
+    for name, value in zip(pairs[::2], pairs[1::2], strict=True):
+        key = name.lower()
+        if is_label(key) or (key == "variable" and isinstance(value, str) and value in ("s", "p", "z")):
+            continue
+        if is_delay(key):
+            system = replace(system, delayed=system.delayed or not is_numeric(value) or bool(np.any(value)))
+        elif key in ("ts", "tsam"):
+            system = replace(system, Ts=_period(needed(value)))
+        elif key in POLYNOMIALS and system.fraction is not None and is_numeric(needed(value)):
+            system = replace(system, fraction=system.fraction._replace(**{POLYNOMIALS[key]: _row(value)}))
+        elif key in (*"abcde",) and system.own_states and is_numeric(needed(value)):
+            system = replace(system, matrices=system.matrices | {key.upper(): 1.0 * value})
+        else:
+            raise ValueError(f"setting {name} in this way is not supported for this system")
+    return system
+
+
+def _period(value: Any) -> float:
+    if not is_numeric(value) or np.size(value) > 1:
+        raise ValueError("a sample time must be a number")
+    return float(np.ravel(value)[0]) if np.size(value) else -1.0
+
+
+def _row(coefficients: Any) -> Any:
+    if len(np.atleast_2d(coefficients)) > 1 and np.shape(coefficients)[1] > 1:
+        raise ValueError("a transfer function is supported with one row of coefficients")
+    return np.ravel(coefficients).astype(float) if np.size(coefficients) else np.zeros(1)
+
+
+def system(function: str, arguments: list[Any], allowance: Allowance) -> System | dict[str, Any]:
+    """Call one of SYSTEM_FUNCTIONS. An argument that is not known is an error only if it matters."""
+    count = next((i for i, each in enumerate(arguments) if isinstance(each, str)), len(arguments))
+    given, pairs = arguments[:count], arguments[count:]
+    if function == "struct":
+        if given or len(pairs) % 2 or not all(isinstance(name, str) for name in pairs[::2]):
+            raise ValueError("struct is supported with names in quotes, each with a value")
+        return dict(zip(pairs[::2], pairs[1::2], strict=True))
+    if function == "ss" and len(given) == 5 and isinstance(given[4], Refusal):
+        given[4] = math.nan
+    match function, [*map(needed, given)], pairs:
+        case "tf" | "zpk", [], [("s" | "z") as variable, *rest] if len(rest) <= (variable == "z"):
+            period = _period(needed(*rest or [-1.0])) if variable == "z" else 0.0
+            return System(Formula(np.array([1.0, 0.0]), np.ones(1)), Ts=period)
+        case "series", [first, second], []:
+            return combined("*", second, first, allowance)
+        case "parallel", [first, second], []:
+            return combined("+", first, second, allowance)
+        case "feedback", [forward, back, *sign], [] if is_numeric(*sign) and np.ravel(sign).tolist() in ([], [1], [-1]):
+            return feedback(forward, back, float(np.sum(sign or -1)), allowance)
+        case ("minreal", [System() as own], []) | ("ss", [System() as own], ["min" | "minimal"]):
+            return minimal(own, allowance)
+        case "ss2ss", [System(own_states=True) as own, T], [] if is_numeric(T):
+            (A, B, C, D), back = own.explicit(allowance), call("inv", lambda: [T], allowance)
+            A, B, C = operate("*", T, A, allowance), operate("*", T, B, allowance), operate("*", C, back, allowance)
+            return replace(own, matrices={"A": operate("*", A, back, allowance), "B": B, "C": C, "D": D})
+        case "ss" | "tf" | "zpk", [own], _:
+            own = as_system(own)
+            return with_properties(replace(own, own_states=own.own_states and function == "ss"), pairs)
+    keys = {"ss": "ABCD", "dss": "ABCDE", "idss": ("A", "B", "C", "D", "K", "x0"), "tf": ("num", "den"), "zpk": "zpk"}
+    if function not in keys:
+        raise ValueError(f"{function}(...) is not supported with these arguments")
+    least = {"ss": 3, "idss": 4}.get(function, place := PERIOD_PLACES[function])
+    if not least <= len(given) <= place + 1 or not is_numeric(*given):
+        raise ValueError(f"{function} is supported as {function}({', '.join(keys[function])}, Ts), with Ts optional")
+    period = _period(given[place]) if len(given) > place else -1.0 if function == "idss" else 0.0
+    if function == "zpk":
+        top, bottom = (np.ravel(call("poly", [roots].copy, allowance)) for roots in given[:2])
+        given = [np.reshape(given[2], ()) * top, bottom]
+    if function in ("tf", "zpk"):
+        return with_properties(System(Formula(_row(given[0]), _row(given[1])), Ts=period), pairs)
+    matrices = {key: 1.0 * M for key, M in zip("ABCDE" if function == "dss" else "ABCD", [*given, 0.0], strict=False)}
+    return with_properties(System(matrices=matrices, Ts=period, own_states=True), pairs)
+
+
+def delay(exponent: System) -> System:
+    """Read exp(-2*s)."""
+    top, bottom = (np.trim_zeros(each, "f") for each in (exponent.fraction or Formula(np.ones(1), np.ones(1)))[:2])
+    if exponent.Ts or (len(top), len(bottom)) != (2, 1) or top[1] or top[0] / bottom[0] > 0:
+        raise ValueError("a delay is written exp(-2*s), with a number times s")
+    return replace(as_system(1.0), delayed=True)
 
 
 def several(function: str, arguments: list[Any], count: int, allowance: Allowance) -> list[Any]:
     """Return at least `count` values."""
-    numeric, values = all(isinstance(each, float | np.ndarray) for each in arguments), list[Any]()
+    numeric, values = is_numeric(*arguments), list[Any]()
     match function, arguments:
         case "size", [matrix] if numeric:
             shape = np.atleast_2d(matrix).shape
@@ -141,12 +159,27 @@ def several(function: str, arguments: list[Any], count: int, allowance: Allowanc
         case "deal", _ if numeric and len(arguments) in (1, count):
             values = arguments * count
         case "tf2ss", [numerator, denominator] if numeric:
-            values = _companion(numerator, denominator, allowance)
-        case "tfdata", [TransferFunction() as own, str("v")]:
-            top, bottom = (np.trim_zeros(each, "f") for each in own.coefficients)
-            values = [np.pad(top, (len(bottom) - len(top), 0))[None], bottom[None]]
-        case "ssdata", [dict() as own] if {*"ABCD", "Ts"} <= own.keys() and "E" not in own:
-            values = [own[key] for key in (*"ABCD", "Ts")]
+            values = companion(numerator, denominator, allowance)
+        case "ss2tf", [_, _, _, _, *column] if numeric and len(column) < 2:
+            given = System(matrices=dict(zip("ABCD", arguments, strict=False)))
+            values = _coefficients(selected(given, [None, *(column or [None])], allowance), allowance)
+        case "tfdata", [System(fraction=Formula()) as own, str("v")]:
+            values = [property_of(own, key, allowance) for key in ("num", "den")]
+        case "ssdata", [System() as own] if "E" not in own.matrices:
+            values = [property_of(own, key, allowance) for key in (*"ABCD", "Ts")[:count]]
     if len(values) < max(count, 1):
         raise ValueError(f"{function}(...) is not supported with these arguments and results")
     return values
+
+
+def _coefficients(system: System, allowance: Allowance) -> list[Any]:
+    """Return a numerator for each output, and their denominator."""
+    A, B, C, D = system.explicit(allowance)
+    if B.shape[1] != 1 or not 0 < len(A) <= MOST_ORDER:
+        raise ValueError(f"ss2tf is supported for one input, and 1 to {MOST_ORDER} states")
+    allowance.entries(len(C) + 1, len(A), A.size)
+    bottom, moved = np.poly(A), [B]
+    while len(moved) < len(A):
+        moved.append(A @ moved[-1])
+    impulse = np.hstack((D, C @ np.hstack(moved)))
+    return [np.array([np.convolve(row, bottom)[: len(bottom)] for row in impulse]), bottom[None]]

@@ -30,7 +30,11 @@ class Tokens:
     """A stream with two tokens in view, as telling [1 -2] from [1 - 2] needs."""
 
     def __init__(self, lines: list[str], start: Token | None = None) -> None:
-        self._lines, self._stream = lines, _tokens(lines, *((start.line, start.column) if start else (1, 0)))
+        self._lines = lines
+        self._go(start)
+
+    def _go(self, start: Token | None) -> None:
+        self._stream = _tokens(self._lines, *((start.line, start.column) if start else (1, 0)))
         self.next, self.after = next(self._stream), next(self._stream)
         self.line = self.next.line
 
@@ -41,6 +45,14 @@ class Tokens:
 
     def skip(self, *texts: str) -> bool:
         return self.next.text in texts and bool(self.take())
+
+    def pass_argument(self, start: Token) -> None:
+        """Go to the end of the argument that begins at this token."""
+        self._go(start)
+        depth = 0
+        while self.next.kind != "end" and (depth or self.next.text not in (",", ")")):
+            text = self.take().text
+            depth += (text in ("(", "[", "{")) - (text in (")", "]", "}"))
 
     def has_comma(self) -> bool:
         """Say whether the round bracket that comes next holds a comma of its own."""

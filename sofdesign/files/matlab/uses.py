@@ -7,16 +7,16 @@ from collections.abc import Container, Iterable, Iterator
 from itertools import pairwise
 
 from ..variables import spelling
-from .arithmetic import FUNCTIONS
-from .statements import Statement
-from .systems import is_delay
+from .statements import Statement, root
+from .systems import PERIOD_PLACES, is_delay
 from .tokens import Token
 
 # A call of one of these on A shows the time domain.
 CONTINUOUS = {"c2d", "c2dm", "lqr", "lqrd", "lqe", "care", "icare", "lyap", "expm"}
 DISCRETE = {"d2c", "dlqr", "dlqe", "dare", "idare", "dlyap", "dstep", "dlsim", "dimpulse"}
-PERIOD_PLACES = {"ss": 4, "dss": 5, "idss": 6, "tf": 2, "zpk": 3}  # among the arguments, from 0
-_OTHER_CS = {"ctrb", "obsv", "pid", "pidstd", "pidtune", "tf", "zpk"}
+# What these return is no part of the plant, whatever it is called: [V, D] = eig(A), or [K, S, E] = lqr(A, B, Q, R).
+ANALYSES = {"eig", "eigs", "svd", "schur", "jordan", "damp", "pole", "roots"}
+ANALYSES |= {"lqr", "dlqr", "lqe", "lqi", "care", "dare"}
 _RESPONSES = {"step", "impulse", "initial", "lsim"}  # given matrices, they work in continuous time
 _SOLVERS = {"ode45", "ode23", "ode113", "ode15s", "ode23s", "lsode"}
 _INNERMOST = re.compile(r" [({][^(){}]*[)}]")
@@ -54,6 +54,34 @@ def calls(statement: Statement, functions: Container[str]) -> Iterator[tuple[Tok
             yield words[i], arguments
 
 
+def inputs(statement: Statement) -> dict[str, Statement]:
+    """Return what it reads, less the variables that it only replaces."""
+    texts = [word.text for word in statement.words]
+    at = texts.index("=") if "=" in texts else 0
+    whole = {text for text, after in pairwise(texts[: at + 1]) if after not in ("(", "{")}
+    replaced = whole.intersection(statement.targets) - set(map(root, texts[at:]))
+    return {name: by for name, by in statement.reads.items() if name not in replaced}
+
+
+def argument_around(statement: Statement, word: Token) -> tuple[Token, str]:
+    """Return the first word of the argument that holds this word, and the function that takes it, if any."""
+    words, depth, start = statement.words, 0, None
+    for i in reversed(range(words.index(word))):
+        depth += (words[i].text in (")", "]", "}")) - (words[i].text in ("(", "[", "{"))
+        if depth < 0 and i and words[i].text == "(" and words[i - 1].kind == "name":
+            return start or words[i + 1], words[i - 1].text
+        if depth < 0:
+            depth, start = 0, None
+        elif not depth and words[i].text == ",":
+            start = start or words[i + 1]
+    return word, ""
+
+
+def is_property(statement: Statement) -> bool:
+    """Say whether it only copies a property, as A = sys.A does."""
+    return "." in statement.source and len(statement.words) == 3
+
+
 def period(function: str, arguments: Arguments) -> list[Token]:
     """Return the words that give a system its sample time."""
     quoted = [each[0].text[1:-1].lower() if each[0].kind == "string" else None for each in arguments]
@@ -63,21 +91,14 @@ def period(function: str, arguments: Arguments) -> list[Token]:
     return arguments[at] if at is not None and at < len(arguments) and spaced(arguments[at]) != "0" else []
 
 
-def is_other_c(statement: Statement) -> bool:
-    """Say whether it sets C to a controller, or to a test of the plant."""
-    return statement.source in _OTHER_CS or is_ctrb(statement) or is_formula(statement, _laplace_names(statement))
-
-
 def is_discrete(statement: Statement) -> bool:
     """Say whether it works in discrete time, with whatever matrices."""
     found = calls(statement, {*DISCRETE, *PERIOD_PLACES})
     return any(call.text in DISCRETE or period(call.text, arguments) for call, arguments in found)
 
 
-def is_formula(statement: Statement, names: Container[str]) -> bool:
-    """Say whether it does arithmetic on one of these variables, and calls no function such as feedback."""
-    called = (word.text for word, after in pairwise(statement.words) if word.kind == "name" and after.text == "(")
-    return any(word.text in names for word in statement.words[1:]) and {*called} <= {*FUNCTIONS, *PERIOD_PLACES}
+def is_test(statement: Statement) -> bool:
+    return statement.source in ("ctrb", "obsv") or is_ctrb(statement)
 
 
 def is_ctrb(statement: Statement) -> bool:
@@ -89,31 +110,28 @@ def feeds_through(statement: Statement, name: str) -> bool:
     return any([*map(spaced, arguments[3:4])] == [name] for _, arguments in calls(statement, ("ss",)))
 
 
-def changes(statement: Statement, systems: set[str]) -> bool:
-    """Say whether it sets a matrix or the sample time of one of these systems."""
-    texts = [word.text for word in statement.words]
-    if texts[:2] == ["set", "("] and systems.intersection(texts[2:3]):
-        return any(spelling(word.text[1:-1]) for word in statement.words if word.kind == "string")
-    name, _, field = statement.start.text.partition(".")
-    return bool(name in systems and statement.source and spelling(field))
-
-
-def is_laplace(statement: Statement) -> bool:
-    return statement.source == "tf" and [word.text.strip("'\"") for word in statement.words[3:]] == ["(", "s", ")"]
-
-
-def _laplace_names(statement: Statement) -> set[str]:
-    return {name for name, by in statement.reads.items() if is_laplace(by)}
-
-
 def has_delay(statement: Statement) -> bool:
     texts = [*(word.text for word in statement.words), ""]
     if any(is_delay(text) and texts[i + 2 : i + 4] not in (["0", ""], ["0", ")"]) for i, text in enumerate(texts)):
         return True
-    laplace = _laplace_names(statement)
+    laplace = {name for name, by in statement.reads.items() if by.source in ("tf", "zpk")}
     return any(
         call.text != "exp" or any(word.text in laplace for word in arguments[0])
         for call, arguments in calls(statement, ("exp", "pade", "delayss"))
+    )
+
+
+def has_synthesis(statements: list[Statement]) -> bool:
+    """Say whether the script calls a function that takes a generalised plant."""
+    return any(each.source in ("hinfsyn", "h2syn", "hinfstruct", "musyn", "lft") for each in statements)
+
+
+def has_time_unit(statement: Statement) -> bool:
+    """Say whether it makes a system count time in another unit than seconds."""
+    texts = [word.text.strip("'\"").lower() for word in statement.words]
+    return any(
+        text.rpartition(".")[2] == "timeunit" and sign in ("=", ",") and not unit.startswith("sec")
+        for text, sign, unit in zip(texts, texts[1:], texts[2:], strict=False)
     )
 
 

@@ -7,16 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ..formula import Formula
 from ..limits import Allowance
 from ..text import quoted
 from ..variables import Unusable, spelling
-from .expressions import Evaluator, Refusal, RefusedError
+from .algebra import System
+from .expressions import Evaluator
 from .statements import Script, Statement
-from .systems import System
+from .systems import Refusal, RefusedError
 from .tokens import Tokens
-
-WAY_OUT = "Write the value out, or run the script and save the matrices: save plant.mat A B C D"
 
 Part = tuple[str, Statement]  # a variable, and the statement that set it
 
@@ -49,7 +47,10 @@ class Values:
         result = self.results[statement]
         if isinstance(result, Refusal):
             return result
-        return result.get(name, self._refusal(statement, "it is not understood"))
+        found: Any = result
+        for part in name.split("."):
+            found = found.get(part) if isinstance(found, dict) else found if isinstance(found, Refusal) else None
+        return self._refusal(statement, "it is not understood") if found is None else found
 
     def need_sampling(self, *parts: Part) -> list[bool]:
         """Say which of these cannot be worked out without c2d, and if any, support it from now on.
@@ -93,7 +94,10 @@ class Values:
 
 def known(name: str, value: Any, advice: str = "") -> Any:
     if isinstance(value, Refusal):
-        raise ValueError(f"{value.message}; the plant's {name} depends on that. {WAY_OUT}{advice}")
+        raise ValueError(
+            f"{value.message}; the plant's {name} depends on that. Write the value out, or run the script and "
+            f"{advice or 'save the plant: save plant.mat ' + name.partition('.')[0]}"
+        )
     return value
 
 
@@ -103,8 +107,10 @@ def is_zero(value: Any) -> bool:
 
 def settled(name: str, value: Any) -> Any:
     """Return a struct without its unknown fields, unless they are parts of a plant."""
+    if isinstance(value, System):
+        return value.parts(Allowance()) if value.is_plant else Unusable("transfer function")
     if not isinstance(value, dict):
-        return Unusable("transfer function") if isinstance(value, Formula) else known(name, value)
+        return known(name, value)
     return {
         key: settled(f"{name}.{key}", each)
         for key, each in value.items()
