@@ -46,6 +46,7 @@ SCRIPTS = {
     "scalars": "A = -2; B = 3; C = 4; D = 0;",
     "second system": PLANT + "A2 = [A B; 0 0 0]; B2 = [0; 0; 1]; C2 = [C 0];",
     "rates": PLANT + "dt = 0.1; x = [1; 0];\nfor k = 1:3\n  v = A*x + B;\n  x = x + v*dt;\nend",
+    "masks": "M = reshape(1:9,3,3); keep = true(1,3); keep(2) = false; A = M(keep,keep); both = [true; true]; A = A(both,:); B = M(logical([0 1 0; 0 0 0; 1 0 0])); C = [1 2] + [true true]; C([true true]) = -C*(true + true);",
     "loop builds": "A = zeros(3);\nfor i = 1:3\n  A(i,i) = -i;\nend\nB = ones(3,1); C = B';",
     "closed loop": PLANT + "K = lqr(A,B,eye(2),1);\nA = A - B*K;",
     "compound": PLANT + "A += eye(2);",

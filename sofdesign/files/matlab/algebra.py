@@ -53,7 +53,7 @@ class System:
             gain = self.fraction.top[-1] / self.fraction.bottom[-1]
             return [np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), np.array([[gain]])]
         given = {key: np.atleast_2d(M) for key, M in self.parts(allowance).items() if key in "ABC" or np.size(M)}
-        allowance.entries(np.size(given["A"]), 1 + len(given["A"]) // 10 * ("E" in given))
+        allowance.entries(np.size(given.get("E", ())), 1 + len(given["A"]) // 100)
         own = plant_arguments(given)
         A, B, C, D = own["A"], own["B"], own["C"], own.get("D")
         n, shape = len(given["A"]), (np.shape(C)[0], np.shape(B)[1])
@@ -140,7 +140,7 @@ def _joined(how: str, one: System, other: System, allowance: Allowance) -> Syste
     if not {"*": D.shape[1] == len(J), "+": D.shape == J.shape, "loop": D.shape == J.T.shape}[how]:
         raise ValueError(f"systems of the sizes {D.shape} and {J.shape} do not fit together")
     size = len(A) + len(F) + sum(D.shape) + sum(J.shape)
-    allowance.entries(size, size, 1 + size // 100)
+    allowance.entries(size, size, 1 + (sum(D.shape) + sum(J.shape)) // 100)
     both = scipy.linalg.block_diag(A, F)
     if how == "+":
         matrices = both, np.vstack((B, G)), np.hstack((C, H)), D + J

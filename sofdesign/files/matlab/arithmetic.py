@@ -36,7 +36,7 @@ _PRODUCTS_PER_ENTRY = 100  # multiplications that take about as long as making o
 
 
 def operate(operator: str, left: Value, right: Value, allowance: Allowance) -> Value:
-    left, right = _numbers(left), _numbers(right)
+    left, right = numbers(left), numbers(right)
     if operator == "*" and left.size != 1 and right.size != 1:
         if left.shape[1] != right.shape[0]:
             raise ValueError(f"matrices of shapes {left.shape} and {right.shape} cannot be multiplied")
@@ -58,7 +58,7 @@ def operate(operator: str, left: Value, right: Value, allowance: Allowance) -> V
     return _finite(_OPERATORS[operator[-1]](left, right))
 
 
-def _numbers(value: Value) -> Value:
+def numbers(value: Value) -> Value:
     return np.atleast_2d(np.asarray(value, dtype=float))
 
 
@@ -87,10 +87,10 @@ def _solved(A: Value, B: Value, allowance: Allowance) -> Value:
 
 
 def _whole(values: Value, least: int, what: str) -> Value:
-    numbers = np.asarray(values, dtype=float)
-    if (numbers % 1).any() or not ((least <= numbers) & (numbers < 2**40)).all():
+    given = np.asarray(values, dtype=float)
+    if (given % 1).any() or not ((least <= given) & (given < 2**40)).all():
         raise ValueError(f"{what} must be a whole number of at least {least}")
-    return numbers.astype(int)
+    return given.astype(int)
 
 
 def stepped(parts: list[Value], allowance: Allowance) -> Value:
@@ -174,7 +174,7 @@ def call(name: str, read: Callable[[], list[Any]], allowance: Allowance) -> Valu
     arguments = read()
     if not all(isinstance(each, float | np.ndarray) for each in arguments):
         raise ValueError(f"{name} is supported for numbers and matrices")
-    matrices = [np.atleast_2d(each) if name in _KEEP_LOGICAL else _numbers(each) for each in arguments]
+    matrices = [np.atleast_2d(each) if name in _KEEP_LOGICAL else numbers(each) for each in arguments]
     match name, matrices:
         case _, [_, *_] if name in _FILLED:
             sizes = [float(size) for matrix in matrices for size in matrix.flat[:3]]

@@ -73,6 +73,14 @@ class Built:
     def rank(self) -> int:
         return _rank(self.name)
 
+    def ancestry(self) -> set[Built]:
+        """Return this system and all those that it is made from."""
+        found, waiting = {self}, [self]
+        while waiting:
+            waiting += (new := set(waiting.pop().operands) - found)
+            found |= new
+        return found
+
     def value(self, values: Values) -> Any:
         return values.of(self.last, self.name)
 

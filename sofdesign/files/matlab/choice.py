@@ -39,20 +39,20 @@ def choose(values: Values, systems: list[Built], loose: Loose) -> tuple[Built | 
     ]
     if tied := [each for each in others if keys[each] == keys[best]]:
         last = [each for each in candidates if each.role is Role.PLANT][-1:]
-        if not (last and {each.last for each in (best, *tied)} < {*values.sources(last[0].last)}):
+        if not (last and {best, *tied} < last[0].ancestry()):
             named = [each for each in candidates if each.name][:20] or [best, *tied][:20]
             raise ValueError(
                 f"it holds several plants ({', '.join(map(str, named))}); "
                 + (_PICK if best.name else "give the plant a variable of its own")
             )
         best, others = last[0], [each for each in (best, *others) if each is not last[0]]
-    sources = set(values.sources(best.last))
-    doubts = _passed_over(best, [each for each in others if best.rank < 3 or each.last not in sources])
+    included = best.ancestry() if best.rank == 3 else set()  # its name says that the whole is the plant
+    doubts = _passed_over(best, [each for each in others if each not in included])
     if best.closed:
         doubts.append(f"{place(best.closed)} closes a loop around {best.name}, and that loop was taken as the plant")
     if best.replaced and best not in same:
         doubts.append(f"{best} was taken as the plant, though {place(best.replaced)} gives that name to something else")
-    if loose.core and best not in same and (left := _left(best, loose, sources)):
+    if loose.core and best not in same and (left := _left(best, loose, {*values.sources(best.last)})):
         doubts.append(
             f"{best} was taken as the plant, and not {left}; {f'for that, {loose.advice}' if is_whole else _PICK}"
         )
@@ -101,14 +101,8 @@ def _taken_from(values: Values, loose: Loose, systems: list[Built], candidates: 
 
 def _is_on(system: Built, loose: Loose) -> bool:
     """Say whether it is made by a call such as ss(A, ...), or from a system that is."""
-    name, waiting, seen = loose.core[0][0], [system], {system}
-    while waiting:
-        each = waiting.pop()
-        if any(uses.spaced(arguments[0]) == name for _, arguments in uses.calls(each.first, ("ss", "dss", "idss"))):
-            return True
-        waiting += set(each.operands) - seen
-        seen |= set(each.operands)
-    return False
+    calls = (call for each in system.ancestry() for call in uses.calls(each.first, ("ss", "dss", "idss")))
+    return any(uses.spaced(arguments[0]) == loose.core[0][0] for _, arguments in calls)
 
 
 def _is_aside(system: Built, value: Any, loose: Loose, has_matrices: bool) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from ..formula import MOST_ORDER, Formula
 from ..limits import Allowance
 from .algebra import System, as_system, combined, companion, feedback, minimal, selected
-from .arithmetic import call, operate
+from .arithmetic import call, numbers, operate
 
 PERIOD_PLACES = {"ss": 4, "dss": 5, "idss": 6, "tf": 2, "zpk": 3}  # among the arguments, from 0
 NO_DELAY = "a delay is not read from a script; take it out, and give it to sofdesign.Process, or as --delay"
@@ -78,7 +78,7 @@ def with_properties(system: System, pairs: list[Any]) -> System:
         elif key in POLYNOMIALS and system.fraction is not None and is_numeric(needed(value)):
             system = replace(system, fraction=system.fraction._replace(**{POLYNOMIALS[key]: _row(value)}))
         elif key in (*"abcde",) and system.own_states and is_numeric(needed(value)):
-            system = replace(system, matrices=system.matrices | {key.upper(): 1.0 * value})
+            system = replace(system, matrices=system.matrices | {key.upper(): numbers(value)})
         else:
             raise ValueError(f"setting {name} in this way is not supported for this system")
     return system
@@ -137,7 +137,9 @@ def system(function: str, arguments: list[Any], allowance: Allowance) -> System 
         given = [np.reshape(given[2], ()) * top, bottom]
     if function in ("tf", "zpk"):
         return with_properties(System(Formula(_row(given[0]), _row(given[1])), Ts=period), pairs)
-    matrices = {key: 1.0 * M for key, M in zip("ABCDE" if function == "dss" else "ABCD", [*given, 0.0], strict=False)}
+    matrices = {
+        key: numbers(M) for key, M in zip("ABCDE" if function == "dss" else "ABCD", [*given, 0.0], strict=False)
+    }
     return with_properties(System(matrices=matrices, Ts=period, own_states=True), pairs)
 
 
