@@ -131,6 +131,8 @@ def _joined(how: str, one: System, other: System, allowance: Allowance) -> Syste
         if how == "loop":
             fraction = Formula(np.polymul(f.top, g.bottom), np.polysub(fraction.bottom, fraction.top))
         return replace(found, fraction=fraction)
+    if how == "+" and one.is_static:
+        one, other = other, one
     (A, B, C, D), (F, G, H, J) = one.explicit(allowance), other.explicit(allowance)
     if how == "*" and one.is_static:
         B, C, D = np.zeros((0, len(J))), np.zeros((len(J), 0)), D * call("eye", lambda: [float(len(J))], allowance)

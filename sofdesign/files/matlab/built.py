@@ -26,18 +26,18 @@ _JOINING = {"series", "parallel", "append", "connect", "blkdiag", "augstate", "i
 _PASSING = {"", *_MAKING, *_COPYING, *_JOINING}
 _DESIGNS = {"lqr", "dlqr", "lqrd", "lqry", "lqi", "lqe", "dlqe", "lqg", "place", "acker", "kalman", "care", "dare"}
 _DESIGNS |= {"icare", "idare", "reg", "estim", "pid", "pidstd", "pidtune", "hinfsyn", "h2syn", "mixsyn", "ncfsyn"}
-# A - B*K or A - L*C; the loop gain ss(A, B, K, 0); and the 1 + L under a fraction.
+# A - B*K or A - L*C in matrices; ss(A, B, K, 0), or A - B*K even in numbers; and the 1 + L under a fraction.
 _STATE_FEEDBACK = re.compile(
     r"(?<!\S)(?:(?:\w+\.)?(?:A|Phi)\w*|a) [-+] (?:\( )?(?:\S+ \* )*?"
     r"(?:((?:\w+\.)?(?:[Bb]|Gam)\w*) \* |\S+ \* ((?:\w+\.)?[Cc]\w*))"
 )
-_LOOP_GAIN = re.compile(r"ss \( \S+ , \S+ , (- )?K\w* , ")
+_GAIN_K = re.compile(r"ss \( \S+ , \S+ , (- )?K\d* , | A [-+] B \* K")
 _RETURN_DIFFERENCE = re.compile(r"(?:/|inv) \( (?:1|eye \([^()]*\)) [-+] (.*)")
 
 # Where the script's structure cannot tell, the names that textbooks use do.
 _PLANT_NAMES = (r"sys|system|model", r"G|G_?s", r"P|P_?s|G_?p|\w*[pP]lant\w*|\w*[pP]rocess\w*")  # the surest last
 _CONTROLLER = re.compile(
-    r"[CKD](_?(\d+|[sz]|c|d|fb|ff))?|[GH]_?c\d*|sys_?c|(\w+_)?(?i:c(on)?tro?l(ler)?|comp(ensator)?|lead|lag|pid|pi|pd)"
+    r"[CKD](_?(\d+|[sz]|c|d|fb|ff))?|[GH]_?c\d*|sys_?c|(\w+_)?(?i:c(on)?tro?l(ler)?|comp(ensator)?|lead|pid|pi|pd)"
     r"(_\w+|\d+)?|[CKG]_?(?i:lead|lag|pid|pi)\w*"
 )
 _OPEN_LOOP = re.compile(r"L(_\w+|[\dos]*)|(?i:\w*loop\w*)")
@@ -172,8 +172,8 @@ class _Finder:
         names = (name for found in _STATE_FEEDBACK.findall(text) for name in found if root(name) in inputs)
         return (
             any(inputs.get(root(word.text)) in self.fed for word in words)
-            or bool(self.A and _LOOP_GAIN.search(text))
-            or any(name in "BC" or not isinstance(self.values.of(inputs[root(name)], name), float) for name in names)
+            or bool(self.A and _GAIN_K.search(text))
+            or any(not isinstance(self.values.of(inputs[root(name)], name), float) for name in names)
         )
 
     def _follow(
@@ -192,8 +192,8 @@ class _Finder:
             else:
                 each.last = statement
                 each.on_A |= statement in self.on_A
-                if start == name and statement.source in _CLOSING:
-                    each.closed = statement
+                if is_loop and start in (name, f"{name}.A", f"{name}.a"):
+                    each.closed = each.closed or statement
                 if each.role is Role.COPY and _changes(statement, name, right):
                     each.role = Role.PLANT
                 yield each

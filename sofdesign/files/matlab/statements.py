@@ -90,6 +90,8 @@ class Script:
         names = [each.text.strip("'\"") for each in statement.words[1:] if each.text not in "(),"]
         if targets:
             self._set(targets, statement)
+        elif word.endswith(".set") and root(word) in self.variables:
+            self._spoil(statement, [word], "set changes it")
         elif root(word) in self.variables or statement.start.kind != "name":
             pass
         elif word in _CLEARING:

@@ -58,7 +58,7 @@ def inputs(statement: Statement) -> dict[str, Statement]:
     """Return what it reads, less the variables that it only replaces."""
     texts = [word.text for word in statement.words]
     at = texts.index("=") if "=" in texts else 0
-    whole = {text for text, after in pairwise(texts[: at + 1]) if after not in ("(", "{")}
+    whole = {text for text, after in pairwise(texts[: at + 1]) if after not in ("(", "{", ".")}
     replaced = whole.intersection(statement.targets) - set(map(root, texts[at:]))
     return {name: by for name, by in statement.reads.items() if name not in replaced}
 
