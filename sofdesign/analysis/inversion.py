@@ -18,15 +18,18 @@ WIDTH = 2.0
 BLURRED = 10
 # The step is so short that this flattens no part of the response by more than this share of its size.
 FLATTENING = 1e-3
+TRIED_STEPS = 40
 # The horizon doubles, at most this often, until the last half of the response moves by less than that share.
 MOST_HORIZONS = 8
 SETTLED = 1e-3
+# Noise may keep it moving. It counts as followed to its end below this share.
+NOISY = 1e-2
 
 
 def measured_step(loop: Sweep, z: Array, w: Array, horizon: float) -> tuple[Array, Array, bool]:
     """Return times, the response shaped (outputs, inputs, times), and whether it was followed until it settled."""
     longest = loop.dt or _longest_step(loop, z, w)
-    horizon = min(horizon, longest * MOST_SAMPLES / 2)
+    horizon, before = min(horizon, longest * MOST_SAMPLES / 2), math.inf
     for _ in range(MOST_HORIZONS):
         count = 2 ** math.ceil(math.log2(max(2 * horizon / longest, 4 if loop.dt else FEWEST_SAMPLES)))
         step = loop.dt or 2 * horizon / count
@@ -36,13 +39,13 @@ def measured_step(loop: Sweep, z: Array, w: Array, horizon: float) -> tuple[Arra
         transform = np.moveaxis(loop.response(s, z, w), 0, -1) * source
         wrapped = 2 * (np.fft.ifft(transform, count) * np.exp(1j * math.pi * np.arange(count) / count)).real
         response = wrapped[..., : count // 2] + wrapped[..., 3 * count // 4, None]
-        settled = np.ptp(wrapped[..., count // 4 : 3 * count // 4], axis=-1).max() <= SETTLED * np.abs(response).max()
-        if settled or count >= MOST_SAMPLES:
+        moves = np.ptp(wrapped[..., count // 4 : 3 * count // 4], axis=-1).max() / np.abs(response).max()
+        if not moves > SETTLED or before / 2 < moves < NOISY or count >= MOST_SAMPLES:
             break
-        horizon *= 2
+        horizon, before = 2 * horizon, moves
     if not loop.dt:
         response[..., :BLURRED] = response[..., BLURRED, None]
-    return t, response, bool(settled)
+    return t, response, not moves > NOISY
 
 
 def _longest_step(loop: Sweep, z: Array, w: Array) -> float:
@@ -51,6 +54,6 @@ def _longest_step(loop: Sweep, z: Array, w: Array) -> float:
     T = loop.response(1j * frequencies, z, w)
     # An octave holds about as much of a step response as its mean gain, beyond what lasts to infinity.
     shares = np.abs(T - T[-1]).max(axis=(1, 2)) * np.gradient(np.log(frequencies)) / np.abs(T).max()
-    flattened = float(shares @ (WIDTH * frequencies) ** 2 / math.pi)
-    telling = frequencies[shares[::-1].cumsum()[::-1] > FLATTENING].max(initial=frequencies[0])
-    return max(math.sqrt(FLATTENING / (flattened or 1.0)), math.sqrt(FLATTENING) / (WIDTH * telling))
+    steps = np.geomspace(math.sqrt(FLATTENING) / WIDTH / frequencies[-1], 1 / frequencies[0], TRIED_STEPS)
+    flattened = np.minimum(np.outer(steps, WIDTH * frequencies) ** 2 / 2, 1) @ shares * 2 / math.pi
+    return float(steps[flattened <= FLATTENING].max(initial=steps[0]))

@@ -19,6 +19,8 @@ PASSES = 3
 MOST_PRECISE_STATES = 150
 # A plant's realisation is replaced when rounding can change its response by this share.
 ILL_CONDITIONED = 1e-7
+# Balancing would weaken the links between sampled integrators until rounding their poles at 1 outweighed them.
+WEAKEST_LINK = 1e-5
 
 
 def conditioned(plant: Plant) -> Plant:
@@ -65,7 +67,10 @@ def _settled(system: flint.arb_mat, n: int, discrete: bool) -> Array:
     rows, columns = system.nrows(), system.ncols()
     rest = _precise(np.pad(discrete * np.eye(n), ((0, rows - n), (0, columns - n))))
     for done in range(PASSES + 1):
-        A, (scale, _) = scipy.linalg.matrix_balance(_floats(system - rest)[:n, :n], permute=False, separate=True)
+        A = _floats(system - rest)[:n, :n]
+        sizes = np.abs(A) + discrete * WEAKEST_LINK * np.eye(n)
+        scale = scipy.linalg.matrix_balance(sizes, permute=False, separate=True)[1][0]
+        A = A * scale / scale[:, None]
         T = scale[:, None] * (scipy.linalg.schur(A)[1] if done < PASSES else np.eye(n))
         left, right = (_precise(scipy.linalg.block_diag(T, np.eye(size - n))) for size in (rows, columns))
         system = left.solve(system * right, algorithm="approx").mid()

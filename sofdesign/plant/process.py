@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from .._base import Array
+from .._base import EPSILON, Array
 from .conditioning import conditioned
 from .delays import checked_delay, delayed, links
 from .measured import Measured
@@ -25,7 +25,7 @@ from .transfer import System, Transfer
 TELLING_PHASE = math.radians(120)
 # That frequency is sought with this many points, reaching that factor beyond the poles and delays.
 PHASE_POINTS, PHASE_REACH = 600, 100.0
-# A pole of the model is one of G's if it is this near one, relative to the largest.
+# A pole of the model is one of G's if it is this near one, relatively.
 OWN_POLE = 1e-5
 
 Names = tuple[Sequence[str], Sequence[str]]
@@ -196,8 +196,9 @@ class Process(Plant):
             return own
         found = np.linalg.eigvals(self.A) + 0j
         distances = np.abs(found[:, None] - own)
-        repeats = np.delete(distances, scipy.optimize.linear_sum_assignment(distances)[0], axis=0)
-        return np.r_[own, own[repeats.argmin(axis=1)][repeats.min(axis=1) <= OWN_POLE * np.abs(found).max()]]
+        near = (distances <= OWN_POLE * np.abs(own) + math.sqrt(EPSILON) * np.abs(found).max()).any(axis=1)
+        near[scipy.optimize.linear_sum_assignment(distances)[0]] = False
+        return np.r_[own, found[near]]
 
     @cached_property
     def _speed(self) -> float | None:

@@ -69,7 +69,7 @@ def fewest_digits(request: Request, channels: list[Plant], typed: Typed, deadlin
     K, constraints = typed.gain(ALL_DIGITS), replace(request, objectives=(), gain_penalty=0.0)
 
     def figures(gain: Array) -> Array:
-        objective = check(request, gain, deadline, exact_decides=True).value if request.objectives else 0.0
+        objective = check(request, gain, deadline, exact_decides=True, brief=True).value if request.objectives else 0.0
         return np.array(
             [objective, *(goal(plant)._norm(plant, gain).value for plant in channels for goal in (H2, Hinf))]
         )
@@ -83,7 +83,9 @@ def fewest_digits(request: Request, channels: list[Plant], typed: Typed, deadlin
 
     # A constraint may be active, and then any rounding can break it.
     breaking = (
-        n for n in range(ALL_DIGITS - 1, 0, -1) if fails(n, lambda gain: check(constraints, gain, deadline).broken)
+        n
+        for n in range(ALL_DIGITS - 1, 0, -1)
+        if fails(n, lambda gain: check(constraints, gain, deadline, brief=True).broken)
     )
     own, least = figures(K), next(breaking, 0) + 1
     on_radius = bool(request.dt) and all(goal._subject == "poles" for goal in request.objectives)

@@ -77,15 +77,18 @@ def check(
     *,
     mark: Rounded | None = None,
     exact_decides: bool = False,
+    brief: bool = False,
 ) -> Verdict:
     """Check K, and the controller that `mark` says it stands for.
 
     Only the search for a large sparse loop's poles needs the deadline, and the poles expected.
     A design must pass in floating point too, so that its users' tools agree. With `exact_decides` it need not.
+    A `brief` check leaves out the cautions, and the poles of delays unless the request is about them.
     """
 
     def poles_of(plant: Plant, regions: tuple[Region, ...]) -> Array:
-        if is_data(plant):
+        unasked = regions == (Region(),) and all(goal._subject != "poles" for goal in request.goals)
+        if is_data(plant) or (plant._stand_in and brief and unasked):
             return np.zeros(0, complex)
         if plant._stand_in:
             return delayed_poles(sweep(models(plant, K)[0], K), max(region.decay for region in regions))
@@ -112,7 +115,9 @@ def check(
     if broken is not None:
         return Verdict(poles, worst, math.inf, broken)
     value = objective.value if request.objectives else worst
-    return Verdict(poles, worst, value, None, certificate, cautions=tuple(_cautions(request, K, objective)))
+    return Verdict(
+        poles, worst, value, None, certificate, cautions=() if brief else tuple(_cautions(request, K, objective))
+    )
 
 
 def _encircled(request: Request, K: Array, deadline: Deadline) -> str | None:
