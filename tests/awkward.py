@@ -1,6 +1,7 @@
 """Awkward loops, and what sofdesign says of them beside the truth. `benchmarks/claims.py` runs many."""
 
 import math
+import re
 from typing import NamedTuple
 
 import control
@@ -132,18 +133,22 @@ def decay(case, report):
     return -math.log(report.abscissa) / case.dt if case.dt else -report.abscissa
 
 
+def allowed(case, report):
+    """On data, a figure may also be off by what the report says."""
+    stated = re.search(r"uncertain by about ([\d.]+) %", report.message)
+    return DATA_TOLERANCE + (float(stated[1]) / 100 if stated else 0) if case.kind == "data" else TOLERANCE
+
+
 def compared(case, true, report):
     """Return the report's false figures, those that it does not give, and the true steps if they are within reach."""
-    false, on_data = [], case.kind == "data"
+    false, on_data, tolerance = [], case.kind == "data", allowed(case, report)
     for name, value in true.figures.items():
         said = getattr(report, name)
         if said is None or value is None:
             wrong = said is not value and not on_data
         else:
             said, value = (min(each, WIDEST_MARGIN) if name == "gain_margin" else each for each in (said, value))
-            wrong = not (
-                math.isnan(said) or math.isclose(said, value, rel_tol=DATA_TOLERANCE if on_data else TOLERANCE)
-            )
+            wrong = not (math.isnan(said) or math.isclose(said, value, rel_tol=tolerance))
             wrong &= not on_data or (said < value if name == "Ms" else said > value)  # data may show less
         false += [f"{name} {said}, true {value}"] * bool(wrong)
     unknown = [name for name in (*true.figures, "overshoot") if math.isnan(getattr(report, name) or 0)]
@@ -232,7 +237,7 @@ def design(seed, kind, time_limit=5):
         return Outcome("solved", ["the loop is unstable"], [])
     report = sof.verify(process, found)
     false, unknown, steps = compared(case, true, report)
-    f, loose = true.figures, 1 + (DATA_TOLERANCE if kind == "data" else TOLERANCE)
+    f, loose = true.figures, 1 + allowed(case, report)
     holds = {
         "Ms": lambda x: f["Ms"] <= x * loose,
         "band": lambda x: in_band(true) <= x * loose,

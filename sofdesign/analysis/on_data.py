@@ -15,7 +15,7 @@ from typing import cast
 import numpy as np
 
 from .._base import EPSILON, Array
-from ..plant.measured import SAME_FREQUENCY, Measured
+from ..plant.measured import SAME_FREQUENCY, Gaps, Measured
 from .margins import gain_crossings, phase_crossings
 from .panels import UndecidedError
 from .peaks import largest_squares
@@ -84,14 +84,13 @@ def _followed(loop: Sweep) -> Array:
 def _require_decided(loop: Sweep, grid: Array) -> None:
     """Refuse a loop that could pass through -1 in some gap of the data."""
     data = cast(Measured, loop.data)
-    (G, C), (doubts, headroom, rough) = loop.sides(1j * grid), data.gaps(grid)
-    L, blind = times(G, C), np.asarray(rough.all(axis=(1, 2)))
+    (G, C), (doubts, headroom, rough) = loop.sides(1j * grid), (gaps := data.gaps(grid))
+    blind = np.asarray(rough.all(axis=(1, 2)))
     if G[0].size == 1:
-        away, doubts = np.log(-L[:, 0, 0]), doubts[:, 0, 0]
+        away, doubts = np.log(-G * C)[:, 0, 0], doubts[:, 0, 0]
         near = (np.abs(away.real) <= doubts.real + np.log(headroom[:, 0, 0])) & (np.abs(away.imag) <= doubts.imag)
-    else:  # the small-gain theorem
-        errors = np.abs(G) * (headroom * np.where(rough, 3, np.exp(np.abs(doubts))) - 1)
-        near = spectral_radius(times(errors, np.abs(times(C, inverse(np.eye(L.shape[1]) + L))))) >= 1
+    else:
+        near = _doubt(G, C, gaps)[0] >= 1  # the small-gain theorem
     near[blind] = ~(spectral_radius(times(np.abs(G) * headroom, np.abs(C))[blind]) < SMALL_GAIN)
     if not near.any():
         return
@@ -110,6 +109,22 @@ def _require_decided(loop: Sweep, grid: Array) -> None:
         f"the data is too coarse or too noisy to count encirclements between the frequencies {low:.4g} and "
         f"{high:.4g}, where the Nyquist curve may pass on either side of -1; measure more points there, or average more"
     )
+
+
+def _doubt(G: Array, C: Array, gaps: Gaps) -> tuple[Array, Array]:
+    """Return about the share by which the gaps could change the sensitivity, and the sensitivity."""
+    S = inverse(np.eye(G.shape[1]) + times(G, C))
+    errors = np.abs(G) * (gaps.headroom * np.where(gaps.rough, 3, np.exp(np.abs(gaps.doubts))) - 1)
+    return spectral_radius(times(errors, np.abs(times(C, S)))), S
+
+
+def weaknesses(loop: Sweep) -> tuple[tuple[float, float], tuple[float, float]]:
+    """Return the largest loop gain where no phase is known, and the largest doubt elsewhere, each with its frequency."""
+    data, grid = cast(Measured, loop.data), np.union1d(loop.grid(POINTS_PER_DECADE), _followed(loop))
+    blind, (doubts, S) = data.at_worst(grid)[1], _doubt(*loop.sides(1j * grid), data.gaps(grid))
+    gains = loop.cautious.loop_gain(1j * grid) * blind
+    doubts *= ~blind * np.minimum(np.sqrt(largest_squares(S)), 1)  # a small S is far from every margin
+    return (gains.max(), grid[gains.argmax()]), (doubts.max(), grid[doubts.argmax()])
 
 
 def _factors(loop: Sweep, frequencies: Array) -> tuple[Array, Array]:

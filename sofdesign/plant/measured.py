@@ -91,7 +91,7 @@ class Measured:
         self.points, self.logs = self.frequencies[first:], logs[first:]
         x, (fewest, most) = np.log(self.points), self._end.orders
         self._curve = scipy.interpolate.Akima1DInterpolator(x, self.logs.view(float))
-        self._rise = fewest if _rank(fewest) >= self.integrators else np.minimum(most, self.integrators)
+        self._rise = np.clip(0 if _rank(fewest) >= self.integrators else self.integrators, fewest, most)
         self._turn = self.logs[0].imag - self._end.phases + self._end.offsets(self._rise)
         # Entries that share an integrator cannot go on one by one, as noise would make it several.
         self.floor = 0.0 if _rank(self._rise) <= self.integrators else float(self.points[0])

@@ -12,6 +12,7 @@ from .._base import Array, Deadline, TooLargeError, percent
 from ..analysis.connect import closed_loop_poles
 from ..analysis.large import clear_of_boundary, critical_poles
 from ..analysis.nyquist import delayed_poles, unstable_poles
+from ..analysis.on_data import weaknesses
 from ..analysis.panels import UndecidedError
 from ..analysis.region import HalfPlane, Region, abscissa, edges, stability_edge
 from ..analysis.rounding import ROUNDING_MARGIN
@@ -41,6 +42,8 @@ NEARLY_ILL_POSED = 100.0
 NEARLY_UNJUDGED = 1.05
 # The user is told if the loop gain passes this where the data shows no phase.
 UNSHOWN_GAIN = 0.1
+# The user is told if the data leaves the sensitivity in doubt by this share.
+TELLING_DOUBT = 0.03
 # The entries of a transfer matrix's realisation, if it could not be made exactly, may be wrong by this share.
 REALISATION_ERROR = 1e-9
 UNTELLABLE = "too lightly damped or too ill conditioned"
@@ -200,15 +203,15 @@ def _cautions(request: Request, K: Array, objective: Estimate) -> Iterator[str]:
 
 def _unshown(loop: Sweep) -> Iterator[str]:
     assert loop.data is not None
-    grid = loop.grid(1)
-    gains = loop.cautious.loop_gain(1j * grid) * loop.data.at_worst(grid)[1]
-    if gains.max() > UNSHOWN_GAIN:
-        frequency = grid[gains.argmax()]
+    (gain, frequency), (doubt, place) = weaknesses(loop)
+    if gain > UNSHOWN_GAIN:
         where = f"above {loop.data.high:.3g}" if frequency >= loop.data.high else f"near {frequency:.3g}"
         yield (
-            f"The data does not show the phase {where}, where the loop gain may be {gains.max():.2g}, so margins and "
-            "peaks take the worst phase there; measure there for better ones."
+            f"The data does not show the phase {where}, where the loop gain may be {gain:.2g}, so margins and peaks "
+            "take the worst phase there; measure there for better ones."
         )
+    if doubt > TELLING_DOUBT:
+        yield f"Noise or gaps in the data near {place:.3g} leave margins and peaks uncertain by about {percent(doubt)}."
 
 
 def _clear(K: Array, mark: Rounded | None, plant: Plant, poles: Array) -> bool:

@@ -26,7 +26,7 @@ NEAR_REST = 1e-3
 def textbook_gains(process: Process, controller: Controller, units: Units, *, lead: bool) -> Iterator[Array]:
     """Yield parameters of the structure, the fastest first. For a stable process the last nearly always stabilise."""
     rate, scales = units.rate / (process.dt or 1), units.controls / units.measurements[-process._tracked :, None]
-    low = max(NEAR_REST * rate, process._data.low if process._data else 0)
+    low = NEAR_REST * min(rate, process._data.low if process._data else rate)
     rest, above = process._response(1j * low * np.array([1, np.e])) + np.finfo(float).tiny
     signs = np.sign((rest * 1j ** np.round(np.log(np.abs(rest / above)))).real)
     unstable = process._data.unstable if process._data else int((in_s(process._poles, process.dt).real > low).sum())

@@ -47,8 +47,12 @@ def test_data_from_a_process_that_is_not_stable(G, counts):
 
 
 def test_a_design_that_the_data_holds_back_says_so():
-    design = strongest(measured(LAGS, 0, np.geomspace(0.01, 0.3, 50)), starts=2)
-    assert "The data holds this gain back" in design.message
+    short = measured(LAGS, 0, np.geomspace(0.01, 0.3, 50))
+    design = strongest(short, starts=2)
+    assert "does not show the phase above 0.3" in design.message
+    assert peak(sensitivities(LAGS, design.controller, DENSE)[0]) <= 1.4
+    unbounded = sof.synthesize(sof.LoadSensitivity(short, weight=1 / s, band=(0, 0.02)), structure=PI, starts=2)
+    assert "The data holds this gain back" in unbounded.message
 
 
 def test_processes_that_differ_only_beyond_their_matrices_are_told_apart():
