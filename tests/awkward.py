@@ -157,18 +157,22 @@ def compared(case, true, report):
     rate = decay(case, report)
     if not true.stable(-0.99 * rate) or true.stable(-1.01 * rate):
         false.append(f"abscissa {report.abscissa}")
-    steps = None if "overshoot" in unknown else true.steps(14 / rate + 3 * case.delay.max())
-    if steps:
-        overshoot, h = max(-own_errors(steps)[1].min(), 0), steps[0][1]
-        if abs(report.overshoot - overshoot) > TIME_TOLERANCE * (overshoot + 0.1):
-            false.append(f"overshoot {report.overshoot}, true {overshoot}")
-        if (
-            not 0.999 * settling(steps, 0.0203) - 2 * h
-            <= report.settling_time
-            <= 1.001 * settling(steps, 0.0197) + 2 * h
-        ):
-            false.append(f"settling time {report.settling_time}, true {settling(steps, 0.02)}")
-    return false, unknown, steps
+    steps, wrong = None, []
+    for finer in () if "overshoot" in unknown else (1, 30):  # a pulse can narrow each time that it comes round
+        steps = true.steps(14 / rate + 3 * case.delay.max(), finer) or steps
+        if not (wrong := steps and step_errors(report, steps)):
+            break
+    return false + (wrong or []), unknown, steps
+
+
+def step_errors(report, steps):
+    overshoot, h = max(-own_errors(steps)[1].min(), 0), steps[0][1]
+    near = abs(report.overshoot - overshoot) <= TIME_TOLERANCE * (overshoot + 0.1)
+    between = 0.999 * settling(steps, 0.0203) - 2 * h <= report.settling_time <= 1.001 * settling(steps, 0.0197) + 2 * h
+    said = (
+        f"overshoot {report.overshoot}, true {overshoot}; settling {report.settling_time}, true {settling(steps, 0.02)}"
+    )
+    return [] if near and between else [said]
 
 
 def verification(seed, kind):

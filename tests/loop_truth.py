@@ -152,17 +152,17 @@ class TrueLoop:
             "delay_margin": 0.0 if endless else ((angles + math.pi) / unit).min(initial=math.inf),
         }
 
-    def steps(self, horizon):
+    def steps(self, horizon, finer=1):
         """Return times, and e and u after a step in each setpoint; None if that takes too many samples.
 
         A continuous loop is sampled finely by the trapezoidal rule. Its delays must be multiples of the least.
         """
         least, unit = self.delay.min(), self.figures["crossover"] or 0
         fastest = max(self.speeds[self.speeds < 1e3 * np.median(self.speeds)].max(), unit)
-        h = self.dt or min(0.01 / fastest, least / 20 or math.inf)
+        h = self.dt or min(0.01 / fastest, least / 20 or math.inf) / finer
         h = least / math.ceil(round(least / h, 6)) if least else h
         count, lags = math.ceil(horizon / h) + 1, np.rint(self.delay / h).astype(int)
-        if count * self.size**3 > MOST_SAMPLES or (least and horizon / least > 3000):
+        if count * self.size**3 > MOST_SAMPLES * finer**0.5 or (least and horizon / least > 3000):
             return None
         r = np.eye(self.size)[:, :, None] * np.r_[1 if self.dt else 0.5, np.ones(count - 1)]
         if least:

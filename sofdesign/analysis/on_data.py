@@ -119,7 +119,7 @@ def _doubt(G: Array, C: Array, gaps: Gaps) -> tuple[Array, Array]:
 
 
 def weaknesses(loop: Sweep) -> tuple[tuple[float, float], tuple[float, float]]:
-    """Return the largest loop gain where no phase is known, and the largest doubt elsewhere, each with its frequency."""
+    """Return the largest loop gain where no phase is known, and the largest doubt elsewhere, with their places."""
     data, grid = cast(Measured, loop.data), np.union1d(loop.grid(POINTS_PER_DECADE), _followed(loop))
     blind, (doubts, S) = data.at_worst(grid)[1], _doubt(*loop.sides(1j * grid), data.gaps(grid))
     gains = loop.cautious.loop_gain(1j * grid) * blind

@@ -174,7 +174,7 @@ class Axis:
         ]
         edges = np.sort(np.r_[low, edges[(edges > low) & (edges < high * (1 - NARROWEST))], high])
         edges = edges[np.r_[True, np.diff(edges) > NARROWEST * edges[:-1]]]
-        return np.r_[low or -edges[1], edges[1:]]
+        return np.concatenate(([low or -edges[1]], edges[1:]))
 
     def finer(self, panels: Panels) -> Panels:
         return self.settled(*_cut(panels.low, panels.high))

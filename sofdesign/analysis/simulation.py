@@ -29,8 +29,9 @@ LIFE = 16.0
 SETTLED = 1e-5
 # A signal is taken to be at least this share of the largest that its own input or output has.
 SMALLEST_SIGNAL = 1e-6
-# The most steps to attempt.
+# The most steps to attempt; and fewer without delays, where there is another method, or if there is little hope.
 MOST_STEPS = 12_000
+FEW_STEPS = 2000
 # A step follows about 4 radians of a strong mode, and a weak one is soon too small to follow.
 RADIANS_PER_STEP = 12.0
 # A step is shown by this many samples, and by its turning points.
@@ -56,7 +57,7 @@ class Simulation:
     Derivative 0 is the integral of the step response, 1 that response, and 2 the impulse response.
     """
 
-    def __init__(self, loop: Sweep, z: Array, w: Array, after: float, tolerance: float, most: int) -> None:
+    def __init__(self, loop: Sweep, z: Array, w: Array, after: float, tolerance: float) -> None:
         self.loop, self.z, self.w, self.after = loop, z, w, after
         self.poles = delayed_poles(loop) if loop.lag else loop.poles
         self.horizon = after + loop.lag + LIFE / abs(self.poles.real.max())
@@ -65,6 +66,7 @@ class Simulation:
         sizes = np.maximum(sizes, SMALLEST_SIGNAL * np.minimum(sizes.max(axis=0), sizes.max(axis=1, keepdims=True)))
         self.sizes, self.tolerance = sizes + np.finfo(float).tiny / EPSILON**2, tolerance
         self.final = loop.response(np.array([SETTLED / LIFE / self.horizon + 0j]), z, w)[0].real
+        most = MOST_STEPS if loop.lag and not rings_too_long(loop) else FEW_STEPS
         self.edges, self.series, self.whole = stepper.run(
             self.horizon, tolerance * self.sizes, self.final, SETTLED * self.sizes[: len(z)], most
         )
@@ -158,21 +160,19 @@ def _zeros(series: Array) -> tuple[Array, Array]:
     return steps, places
 
 
-def rings_too_long(loop: Sweep, most: int) -> bool:
-    """Say whether some pole alone would take more steps than this."""
-    poles = delayed_poles(loop) if loop.lag else loop.poles
+def rings_too_long(loop: Sweep) -> bool:
+    """Say whether some pole alone would take too many steps, if it rang all the time and not in pulses."""
+    poles, most = (delayed_poles(loop), MOST_STEPS) if loop.lag else (loop.poles, FEW_STEPS)
     return not (np.abs(poles.imag) * LIFE <= -poles.real * RADIANS_PER_STEP * most).all()
 
 
-def simulation(loop: Sweep, z: Array, w: Array, after: float, *, impulse: bool, most: int = MOST_STEPS) -> Simulation:
-    return _simulation(loop, tuple(z), tuple(w), after, IMPULSE_TOLERANCE if impulse else TOLERANCE, most)
+def simulation(loop: Sweep, z: Array, w: Array, after: float, *, impulse: bool) -> Simulation:
+    return _simulation(loop, tuple(z), tuple(w), after, IMPULSE_TOLERANCE if impulse else TOLERANCE)
 
 
 @lru_cache(8)
-def _simulation(
-    loop: Sweep, z: tuple[int, ...], w: tuple[int, ...], after: float, tolerance: float, most: int
-) -> Simulation:
-    return Simulation(loop, np.array(z), np.array(w), after, tolerance, most)
+def _simulation(loop: Sweep, z: tuple[int, ...], w: tuple[int, ...], after: float, tolerance: float) -> Simulation:
+    return Simulation(loop, np.array(z), np.array(w), after, tolerance)
 
 
 def _stepper(loop: Sweep, z: Array, w: Array) -> Stepper:

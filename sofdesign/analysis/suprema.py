@@ -8,6 +8,7 @@ from functools import lru_cache
 from typing import NamedTuple, cast
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from .._base import EPSILON, Array
 from ..plant.process import Process
@@ -114,10 +115,10 @@ def nearest_phase_crossing(loop: Sweep) -> Supremum:
         for i in sorted(np.flatnonzero(~wide & _may_vanish(terms.imag, noise)), key=lambda i: -hopes[i]):
             if hopes[i] < best.value:
                 break
-            for places in _zeros(terms[i].imag, noise[i]):
+            for places in _zeros(terms[i].imag, noise[i], _roots(terms[i].real, noise[i])):
                 real = _at(terms[i].real, places)
                 # Where the curve runs along the axis into 0 or infinity, no finite gain takes it through -1.
-                if (real < -noise[i]).all() or (real > 1 + noise[i]).all():
+                if (real < -2 * noise[i]).all() or (real > 1 + 2 * noise[i]).all():
                     gains = np.minimum(ratios := real / (real - 1), 1 / ratios)
                     best.offer(gains, frequencies(panels.low[i], panels.high[i], places))
         if wide.any():
@@ -159,11 +160,11 @@ def unit_gains(loop: Sweep) -> tuple[Array, Array]:
             above, below = (ceiling(each.reshape(-1, NODES)) for each in (prompt + delayed, delayed - prompt))
             again[wide] = (above >= 1) & (below >= -1) & (panels.high[wide] < math.inf)
         for i in np.flatnonzero(telling & ~again):
-            for places in _zeros(terms[i], noise[i]):
+            for places in _zeros(terms[i], noise[i], np.zeros(1)):
                 at = frequencies(panels.low[i], panels.high[i], places)
                 if at[0] > 0 and at[-1] < math.inf:  # the gain may tend to 1 at either end without crossing it
                     found.append(at)
-                    falling.append(_at(np.polynomial.chebyshev.chebder(terms[i]), places) < 0)
+                    falling.append(_at(chebyshev.chebder(terms[i]), places) < 0)
         spent, rounds = spent + PARTS * again.sum(), rounds + 1
         if spent > line.most:
             return np.array([math.nan]), np.array([True])
@@ -264,16 +265,17 @@ def _at(terms: Array, places: Array) -> Array:
     return np.cos(np.arccos(places)[:, None] * ORDERS[: len(terms)]) @ terms
 
 
-def _zeros(terms: Array, noise: float) -> list[Array]:
-    """Return places for each stretch of a panel on which a real series is 0, as far as its noise can tell.
+def _roots(terms: Array, noise: float) -> Array:
+    """Return places that include the real roots of a series. They are eigenvalues, so close ones are all found."""
+    kept = chebyshev.chebtrim(terms, noise / NODES)
+    places = chebyshev.chebroots(kept).real.clip(-1, 1)
+    steps = _at(kept, places) / _at(chebyshev.chebder(kept), places)
+    return cast(Array, (places - np.where(np.abs(steps) < TOLERANCE, steps, 0)).clip(-1, 1))
 
-    They are eigenvalues, so two that lie close together are both found.
-    """
-    kept = np.polynomial.chebyshev.chebtrim(terms, noise / NODES)
-    places = np.unique(np.r_[-1, np.polynomial.chebyshev.chebroots(kept).real.clip(-1, 1), 1])
-    slopes = np.polynomial.chebyshev.chebder(kept)
-    polished = np.nan_to_num(places - _at(kept, places) / _at(slopes, places), nan=2.0).clip(-1, 1)
-    places = np.unique(np.r_[places, polished[np.abs(polished - places) < TOLERANCE]])
-    places = places[np.abs(_at(kept, places)) <= noise]
-    apart = np.abs(_at(kept, (places[1:] + places[:-1]) / 2)) > noise
+
+def _zeros(terms: Array, noise: float, more: Array) -> list[Array]:
+    """Return places, perhaps some of `more`, for each stretch on which a series is 0 as far as its noise can tell."""
+    places = np.unique(np.r_[-1, _roots(terms, noise), more, 1])
+    places = places[np.abs(_at(terms, places)) <= 2 * noise]
+    apart = np.abs(_at(terms, (places[1:] + places[:-1]) / 2)) > 2 * noise
     return np.split(places, np.flatnonzero(apart) + 1) if len(places) else []

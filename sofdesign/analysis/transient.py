@@ -35,7 +35,7 @@ class Extrema(NamedTuple):
     inputs: Array
     times: Array
     values: Array
-    resolved: bool  # the samples were as fine as asked
+    blur: float  # the share of a mode's size by which a value may be off
 
 
 class Motion:
@@ -58,8 +58,8 @@ class Motion:
         moved: Array = np.linalg.matrix_power(np.eye(len(M)) + M, int(time)) if self.dt else scipy.linalg.expm(M * time)
         return moved
 
-    def _steps(self, sampling: Sampling) -> tuple[list[tuple[float, int]], bool]:
-        """Return each stretch's step and count: steps grow as the fast modes die."""
+    def _steps(self, sampling: Sampling) -> tuple[list[tuple[float, int]], float]:
+        """Return each stretch's step and count, and the blur of a turning point. Steps grow as the fast modes die."""
         poles = eigenvalues(self.closed.A)
         s = np.log(poles + math.exp(-sampling.life)) if self.dt else poles
         alike = (np.abs(s[:, None] - s) < np.abs(s.real) / 2).sum(axis=0)  # a chain of equal lags lasts longer than one
@@ -75,12 +75,14 @@ class Motion:
             raise np.linalg.LinAlgError("a pole lies on the boundary")
         wider = max(numbers / sampling.most, 1.0)
         steps = [(int(max(step, 1) * wider) if self.dt else step * wider, length) for step, length in stretches]
-        return [(step, math.ceil(length / step)) for step, length in steps], sampling.turn * wider < 1
+        turns = [step / fine for (step, _), (fine, _) in zip(steps, stretches, strict=True) if step > 1 or not self.dt]
+        blur = (sampling.turn * max(turns, default=0.0)) ** 4 / 24
+        return [(step, math.ceil(length / step)) for step, length in steps], blur
 
-    def samples(self, order: int, start: float, sampling: Sampling) -> tuple[Array, Array, bool]:
-        """Return the times, and a derivative with its next two, shaped (3, outputs, inputs, times)."""
+    def samples(self, order: int, start: float, sampling: Sampling) -> tuple[Array, Array, float]:
+        """Return the times, a derivative with its next two, shaped (3, outputs, inputs, times), and the blur."""
         first = self.size * np.eye(len(self.M))[:, self.n : self.n + self.nw]
-        state, (steps, resolved) = np.hstack((first, self.M @ first)), self._steps(sampling)
+        state, (steps, blur) = np.hstack((first, self.M @ first)), self._steps(sampling)
         state = self._advance(self.M, start) @ state if start else state
         rows = np.linalg.matrix_power(self.M, order)[-self.nz :]
         rows, width = np.vstack((rows, rows @ self.M)), 2 * self.nw
@@ -94,10 +96,10 @@ class Motion:
             seen.append(rows @ states)
             state = states[:, -width:]
         found = np.hstack(seen).reshape(2, self.nz, -1, 2, self.nw).transpose(0, 3, 1, 4, 2)
-        return np.concatenate(times), found[[0, 0, 1], [0, 1, 1]], resolved
+        return np.concatenate(times), found[[0, 0, 1], [0, 1, 1]], blur
 
-    def extrema(self, order: int, start: float, sampling: Sampling) -> Extrema:
-        times, (f, slope, bend), resolved = self.samples(order, start, sampling)
+    def _turns(self, times: Array, f: Array, slope: Array, bend: Array) -> tuple[tuple[Array, ...], Array, Array]:
+        """Return the samples after which a signal turns, how far towards the next it does, and its values there."""
         i, j, k = ((slope[..., :-1] > 0) != (slope[..., 1:] > 0)).nonzero()
         h, before, after = times[k + 1] - times[k], slope[i, j, k], slope[i, j, k + 1]
         x = before / (before - after)
@@ -106,14 +108,26 @@ class Motion:
         else:  # one Newton step on the cubic through both samples
             ends = h * bend[i, j, k] - (after - before), h * bend[i, j, k + 1] - (after - before)
             x = np.clip(x + x * (1 - x) * (ends[0] * (1 - x) - ends[1] * x) / (before - after), 0, 1)
-        values = f[i, j, k] + before * (x * h + bool(self.dt)) / 2 * (x > 0)
+        return (i, j, k), x, f[i, j, k] + before * (x * h + bool(self.dt)) / 2 * (x > 0)
+
+    def response(self, sampling: Sampling) -> tuple[Array, Array, float]:
+        """Return times, the response and its blur. The sample nearest to each turning point has the value there."""
+        times, derivatives, blur = self.samples(self.order, 0, sampling)
+        (i, j, k), x, values = self._turns(times, *derivatives)
+        derivatives[0, i, j, k + (x > 0.5)] = values
+        return times, derivatives[0], blur
+
+    def extrema(self, order: int, start: float, sampling: Sampling) -> Extrema:
+        times, (f, *changes), blur = self.samples(order, start, sampling)
+        (i, j, k), x, values = self._turns(times, f, *changes)
+        h = times[k + 1] - times[k]
         rows, columns = np.indices(f.shape[:2]).reshape(2, -1)
         parts = [(rows, columns, np.full(len(rows), times[at]), f[..., at].ravel()) for at in (0, -1)]
         found = [
             np.concatenate(each) for each in zip(parts[0], (i, j, times[k] + x * h, values), parts[1], strict=True)
         ]
         ranks = np.lexsort((found[1], found[0]))
-        return Extrema._make([*(each[ranks] for each in found), resolved])
+        return Extrema._make([*(each[ranks] for each in found), blur])
 
     def exact(self, order: int, outputs: Array, inputs: Array, times: Array) -> tuple[Array, Array]:
         """Return a derivative of some signals at some times, and its gradients in K (Van Loan, 1978)."""

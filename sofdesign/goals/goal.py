@@ -51,14 +51,10 @@ class Estimate(NamedTuple):
     error: float = 0.0
     frequency: float = math.nan
 
-    @property
-    def established(self) -> float:
-        """The value as it may be stated: NaN unless it is known well enough."""
-        return (
-            self.value
-            if self.error <= ESTABLISHED * (abs(self.value) + ESTABLISHED) < math.inf or not self.error
-            else math.nan
-        )
+    def established(self, scale: float = 0.0) -> float:
+        """Return the value as it may be stated: NaN unless its error is small beside it, or beside `scale`."""
+        known = self.error < math.inf and self.error <= ESTABLISHED * max(abs(self.value), scale)
+        return self.value if known else math.nan
 
 
 # It meets no bound, and is stated as NaN.

@@ -26,8 +26,8 @@ ALLOWANCE = 1e-5
 DRIFT = 0.1
 # The search remembers this many frequencies at which the check found more than it did.
 MOST_HINTS = 4
-# It looks this share of such a frequency, or of a ripple's period, to either side.
-HINT_WIDTH = 0.01
+# It looks at these shares of such a frequency, or of ten periods of a ripple, to either side.
+HINT_OFFSETS = np.array([-1e-2, -1e-3, -1e-5, 1e-5, 1e-3, 1e-2])
 
 
 class Swept(Measure):
@@ -46,8 +46,8 @@ class Swept(Measure):
     def _learn(self, loop: Sweep, frequency: float) -> None:
         """Add a frequency that the search's grid lacked."""
         if 0 < frequency < math.inf:
-            width = HINT_WIDTH * min(frequency, 20 * math.pi / loop.lag if loop.lag else math.inf)
-            self._hints = (frequency - width, frequency, frequency + width, *self._hints)[: 3 * MOST_HINTS]
+            offsets = HINT_OFFSETS * min(frequency, 20 * math.pi / loop.lag if loop.lag else math.inf)
+            self._hints = (*frequency + offsets, *self._hints)[: len(offsets) * MOST_HINTS]
 
     @abstractmethod
     def _branches(self, loop: Sweep, ceiling: float) -> Branches | None:

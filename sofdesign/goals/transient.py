@@ -10,24 +10,25 @@ import numpy as np
 
 from .._base import Array
 from ..analysis.curve import Curve
-from ..analysis.simulation import MOST_STEPS, Simulation, rings_too_long, simulation
+from ..analysis.simulation import Simulation, rings_too_long, simulation
 from ..analysis.sweep import Sweep, sweep
 from ..analysis.transient import CAREFUL, CURVE, CURVE_REACH, QUICK, Extrema, Motion, Sampling, settled_by
 from ..plant.conditioning import conditioned
 from ..plant.loop import Loop
 from ..plant.plant import Plant
 from .channel import Channel, ChannelGoal
-from .goal import UNKNOWN, Estimate, Site
+from .goal import Estimate, Site
 from .h2 import H2Norm
 from .measure import Branches
 from .norm import balanced_loop
 from .swept import Calibrated
 
-# A loop without delays is also simulated, as a second method, up to this order and for that many steps.
+# A loop without delays is also simulated, as a second method, up to this order.
 MOST_SIMULATED_STATES = 100
-FEW_STEPS = 1500
 # A response is drawn and reported if its error is below this share of its size.
-FAITHFUL = 1e-4
+FAITHFUL = 1e-3
+# Samples that blur a turning point by this share are a radian apart, and may miss one.
+ROUGH = 0.04
 
 
 class Samples(NamedTuple):
@@ -103,45 +104,42 @@ class Transient(Calibrated):
 
     def _branches(self, loop: Sweep, ceiling: float) -> Branches | None:
         found = self._of_motion(self._motion(loop), QUICK)
-        self.rough = not (found and found[1].resolved)
+        self.rough = not (found and found[1].blur < ROUGH)
         return found and found[0]
 
     def _estimate(self, loop: Sweep) -> Estimate:
         if loop.plant._stand_in:
-            return (
-                UNKNOWN if rings_too_long(loop, MOST_STEPS) else self._of_simulation(self._simulated(loop, MOST_STEPS))
-            )
+            return self._of_simulation(self._simulated(loop))
         if (own := self._of_motion(self._motion(loop), CAREFUL)) is None:
             return Estimate(math.inf)
-        return Estimate(own[0].top, 0.0 if own[1].resolved else math.inf)
+        size = max(own[0].top, np.abs(own[1].values).max())
+        return Estimate(own[0].top, own[1].blur * size if own[1].blur < ROUGH else math.inf)
 
     def confirmed(self, K: Array) -> Estimate:
         """Return `estimate`. The error of one by matrix exponentials is what a simulation does not bear out."""
         found, loop = self.estimate(K), sweep(self.path.plant, K)
         if not (found.value < math.inf and self._worth_simulating(loop)):
             return found
-        other = self._of_simulation(self._simulated(loop, FEW_STEPS))
+        other = self._of_simulation(self._simulated(loop))
         if other.error < found.error or not other.value < math.inf:
             return min(found, other, key=lambda each: each.error)
         return found._replace(error=max(abs(found.value - other.value) - other.error, found.error))
 
     def _worth_simulating(self, loop: Sweep) -> bool:
         rational = not (loop.dt or loop.plant._stand_in)
-        return rational and len(self.loop.A) <= MOST_SIMULATED_STATES and not rings_too_long(loop, FEW_STEPS)
+        return rational and len(self.loop.A) <= MOST_SIMULATED_STATES and not rings_too_long(loop)
 
-    def _simulated(self, loop: Sweep, most: int) -> Simulation:
-        return simulation(loop, self.path.z, self.path.w, self.start, impulse=self.impulse, most=most)
+    def _simulated(self, loop: Sweep) -> Simulation:
+        return simulation(loop, self.path.z, self.path.w, self.start, impulse=self.impulse)
 
     @np.errstate(all="ignore")
     def response(self, loop: Sweep, levels: tuple[float, ...] = ()) -> Samples:
         """Return the response; if it rings too long to follow, its start. Given levels, show where it crosses them."""
         if loop.plant._stand_in or (levels and self._worth_simulating(loop)):
-            long = loop.plant._stand_in and not rings_too_long(loop, MOST_STEPS)
-            found, order = self._simulated(loop, MOST_STEPS if long else FEW_STEPS), 1 + self.impulse
+            found, order = self._simulated(loop), 1 + self.impulse
             times, y = found.samples(order, levels)
             whole = bool(found.errors(order, y).max() <= FAITHFUL * np.abs(y).max())
             if whole or loop.plant._stand_in:
                 return Samples(times, y, whole)
-        motion = self._motion(loop)
-        times, derivatives, resolved = motion.samples(motion.order, 0, CAREFUL if levels else CURVE)
-        return Samples(times * (self.dt or 1), derivatives[0], resolved)
+        times, y, blur = self._motion(loop).response(CAREFUL if levels else CURVE)
+        return Samples(times * (self.dt or 1), y, blur <= FAITHFUL)

@@ -96,7 +96,8 @@ class Measured:
         # Entries that share an integrator cannot go on one by one, as noise would make it several.
         self.floor = 0.0 if _rank(self._rise) <= self.integrators else float(self.points[0])
         last = min(int(np.searchsorted(self.points, self.high / math.sqrt(TREND))), len(x) - 2)
-        self._fall = np.clip(-_line(x[last:], self.logs[last:].real)[0], 0, 1)
+        fall = -_line(x[last:], self.logs[last:].real)[0]
+        self._fall = np.minimum(fall, 1) * (fall > 0.5)  # a gain that hardly falls may be levelling off
 
     def require_integrators(self) -> None:
         """Refuse data whose lowest frequencies contradict the number of integrators."""

@@ -198,7 +198,7 @@ class Process(Plant):
         distances = np.abs(found[:, None] - own)
         near = (distances <= OWN_POLE * np.abs(own) + math.sqrt(EPSILON) * np.abs(found).max()).any(axis=1)
         near[scipy.optimize.linear_sum_assignment(distances)[0]] = False
-        return np.r_[own, found[near]]
+        return np.concatenate((own, found[near]))
 
     @cached_property
     def _speed(self) -> float | None:

@@ -91,7 +91,13 @@ def _separated(system: System, delays: Array, linked: Array) -> list[_Part]:
     before = np.where(linked, delays - after[:, None], 0).max(axis=0)
     if np.allclose((after[:, None] + before)[linked], delays[linked], rtol=SAME_DELAY, atol=0):
         return [
-            _Part(System(A, B * linked.any(axis=0), C * linked.any(axis=1)[:, None], D), inputs, before, after, outputs)
+            _Part(
+                System(A, B * linked.any(axis=0), C * linked.any(axis=1, keepdims=True), D),
+                inputs,
+                before,
+                after,
+                outputs,
+            )
         ]
     return [
         _Part(

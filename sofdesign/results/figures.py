@@ -65,7 +65,11 @@ class LoopFigures(NamedTuple):
 
 
 def goal_values(request: Request, K: Array, poles: tuple[Array, ...]) -> tuple[GoalValue, ...]:
-    each = [[found.established for found in estimates(goal, request, K, poles)] for goal in request.goals]
+    scales = [math.inf] * len(request.objectives) + [abs(bound.limit) for bound in request.bounds]
+    each = [  # the message states an objective's error
+        [found.established(scale) for found in estimates(goal, request, K, poles)]
+        for goal, scale in zip(request.goals, scales, strict=True)
+    ]
     values = [float(np.max(own)) for own in each]
     places = [
         goal.plants[int(np.argmax(own))]._scenario if goal.plants else None
@@ -126,7 +130,7 @@ def _established(process: Plant, K: Array) -> LoopFigures:
     loop, none = sweep(process, K), np.zeros(0)
 
     def stated(goal: DiskMargin | GainMargin | PhaseMargin | Sensitivity) -> float:
-        return goal._stated(goal._value(process, K, none).established)
+        return goal._stated(goal._value(process, K, none).established())
 
     if process.nu == process._tracked == 1:
         disk, frequencies = stated(DiskMargin([process])), unit_gains(loop)[0]

@@ -1,5 +1,6 @@
 """Nothing that a result claims may rest on rounding."""
 
+import dataclasses
 import json
 
 import control
@@ -184,3 +185,26 @@ def test_an_exact_rank_that_would_overrun_is_left_out(monkeypatch):
     assert "uncontrollable" in sof.stabilize(plant).message
     monkeypatch.setattr("sofdesign._base.OPERATIONS_PER_SECOND", 1.0)
     assert "uncontrollable, so" not in sof.stabilize(plant, starts=1).message
+
+
+def test_digits_are_those_of_the_numbers_that_a_user_types():
+    s, jw = control.tf("s"), 1j * np.geomspace(1e-3, 10, 20_000)
+    process = sof.Process(2 / (10 * s + 1), delay=3)
+
+    def Ms(kp, ki):
+        return np.abs(1 / (1 + 2 / (10 * jw + 1) * np.exp(-3 * jw) * (kp + ki / jw))).max()
+
+    for controller in (sof.PID(Kp=1.449, Ki=0.1449, Kd=0), 1.449 + 0.1449 / s):
+        report = sof.verify(process, controller)
+        assert report.digits == 3
+        assert Ms(1.45, 0.145) == pytest.approx(report.Ms, rel=0.01) != Ms(1.4, 0.14)
+    assert "3 or more in the coefficients keep the loop stable, and Ms within 1 %" in str(report)
+    lag = sof.Tunable(lambda k, T: k * (1 + 1 / (T * s)), k=(0.1, 2), T=(1, 20))
+    design = sof.synthesize(sof.LoadSensitivity(process, weight=1 / s), structure=lag, starts=1)
+    assert "in the parameters" in str(sof.verify(design))
+
+
+def test_a_lower_bound_above_the_value_does_not_pass():
+    design = sof.minimize_hinf(sof.Plant(1, 1, 1, B1=1, C1=[[1], [0]], D12=[[0], [1]]), gain_bound=3)
+    assert sof.verify(design).success
+    assert "states the lower bound" in sof.verify(dataclasses.replace(design, lower_bound=2 * design.value)).message
