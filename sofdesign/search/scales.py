@@ -20,7 +20,7 @@ from ..plant.conditioning import conditioned
 from ..plant.loop import Loop
 from ..plant.plant import dense
 from ..plant.process import Process
-from ..plant.scaling import looped, natural_units
+from ..plant.scaling import looped, natural_units, pass_band
 
 # Speeds this many times apart belong to different time scales.
 GAP = 1e3
@@ -39,9 +39,10 @@ FULLY_MOVED = 0.5
 
 def rates(request: Request) -> list[float]:
     """Return the speeds worth searching at, the likeliest first. In discrete time a speed is |z - 1|, at most 1."""
-    found = _plants_rates(request)
+    found = _passed(request, _plants_rates(request))
     # The equations are posed in the units of some scale, and may fail in those of the wrong one.
-    found = next(filter(None, (_designed_rates(request, rate) for rate in dict.fromkeys(found))), []) + found
+    designed = next(filter(None, (_designed_rates(request, rate) for rate in found)), [])
+    found = _passed(request, designed) + found
     lagging = [plant._speed for plant in request.plants if isinstance(plant, Process) and plant._speed]
     if lagging:  # the poles of a model that only stands in are no guide
         found = [min(lagging) * (request.dt or 1), *([] if any(plant._stand_in for plant in request.plants) else found)]
@@ -53,6 +54,13 @@ def rates(request: Request) -> list[float]:
         if all(max(rate / other, other / rate) > SAME_SCALE for other in distinct):
             distinct.append(rate)
     return distinct[:MOST_SCALES]
+
+
+def _passed(request: Request, speeds: list[float]) -> list[float]:
+    """Lower each speed to one that every plant passes."""
+    for loop in (Loop.of(conditioned(plant), channel=False) for plant in request.plants):
+        speeds = [pass_band(*loop[:3], loop.discrete, speed) for speed in dict.fromkeys(speeds)]
+    return speeds
 
 
 def clear_poles(A: Array, discrete: bool) -> Array:

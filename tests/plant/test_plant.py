@@ -10,7 +10,7 @@ from truth import HE1, planted, rescaled
 
 import sofdesign as sof
 from sofdesign.goals.request import request
-from sofdesign.plant.scaling import natural_units
+from sofdesign.plant.scaling import natural_units, pass_band
 from sofdesign.search.scales import rates
 
 GOOD = {"A": np.eye(2), "B": np.ones((2, 1)), "C": np.ones((1, 2))}
@@ -139,5 +139,5 @@ def test_gain_unit_of_a_long_diffusion_chain_comes_from_its_pass_band():
     n = 100
     A = np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n)
     B, C = np.eye(n)[:, :1], np.eye(n)[-1:]
-    units = natural_units(A, B, C, False, 1.0)
+    units = natural_units(A, B, C, False, pass_band(A, B, C, False, 1.0))
     assert 0.1 < (units.controls / units.measurements * (C @ np.linalg.solve(-A, B))).item() < 100
