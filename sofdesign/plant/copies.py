@@ -35,7 +35,7 @@ def without_copies(A: Array, B: Array, C: Array, roots: list[Array]) -> Triple:
     parts, whole = [], (A, B, C)
     for label in range(count):
         T, Z, k = scipy.linalg.schur(A, sort=lambda re, im, label=label: cluster(re, im) == label)
-        B, C = Z.T @ B, C @ Z
+        T, B, C = np.where(np.abs(T) > NOISE * sizes.max(), T, 0.0), Z.T @ B, C @ Z
         X = scipy.linalg.solve_sylvester(T[:k, :k], -T[k:, k:], -T[:k, k:]) if k < len(T) else np.zeros((k, 0))
         least = max(sum(cluster(root.real, root.imag) == label for root in entry) for entry in roots)
         members = points[labels == label]
@@ -59,7 +59,7 @@ def _reduced(part: Triple, least: int, whole: Triple, probes: Array) -> Triple:
     sizes = np.abs(response(*whole))
     sizes = np.where(sizes > 0, sizes, sizes.max())
     # Splitting the clusters leaves noise where a signal has none of these poles, and that is no direction.
-    shown = np.abs(response(*part)) > COPY_TOLERANCES[-2] * sizes
+    shown = np.abs(response(*part)) > COPY_TOLERANCES[-3] * sizes
     for tolerance in COPY_TOLERANCES:
         A, B, C = part[0], part[1] * shown.any(axis=(0, 1)), part[2] * np.asarray(shown.any(axis=(0, 2)))[:, None]
         for _ in range(2):  # the reachable part, and then the same of its dual
@@ -72,12 +72,12 @@ def _reduced(part: Triple, least: int, whole: Triple, probes: Array) -> Triple:
 
 def _reachable(A: Array, B: Array, tolerance: float) -> Array:
     """Return an orthonormal basis of the reachable subspace."""
-    sizes = np.linalg.norm(B, axis=0)
+    sizes, speed = np.linalg.norm(B, axis=0), np.linalg.norm(A, 2) or 1.0
     basis, block = np.zeros((len(A), 0)), B[:, sizes > 0] / sizes[sizes > 0]
     while block.size and basis.shape[1] < len(A):
         for _ in range(2):
             block = block - basis @ (basis.T @ block)
         vectors, values, _ = np.linalg.svd(block, full_matrices=False)
         new = vectors[:, values > tolerance][:, : len(A) - basis.shape[1]]
-        basis, block = np.hstack((basis, new)), A @ new / (np.linalg.norm(A, 2) or 1.0)
+        basis, block = np.hstack((basis, new)), A @ new / speed
     return basis

@@ -1,6 +1,8 @@
-"""A state-space model of a system with delays: exact in discrete time, and by Pade's approximation otherwise."""
+"""A state-space model of a system with delays: by Pade's approximation, or in discrete time exact."""
 
 from __future__ import annotations
+
+import math
 
 import numpy as np
 import scipy
@@ -9,7 +11,7 @@ from .._base import Array, TooLargeError, real_array
 from .copies import without_copies
 from .plant import dense
 from .rational import Rounded, rationals
-from .scaling import looped, reached
+from .scaling import linked, looped
 from .sparse import MOST_DENSE_STATES
 from .transfer import System
 
@@ -46,17 +48,19 @@ def links(system: System) -> Array:
     A, B, C, D = system
     if not len(B):
         return np.asarray(D != 0)
-    return np.asarray((np.abs(C) @ np.array([reached(A, column[:, None]) for column in B.T]).T > 0) | (D != 0))
+    return np.asarray(linked(A, B, C) | (D != 0))
 
 
-def delayed(system: System, delays: Array, dt: float, mark: Rounded | None) -> tuple[System, Rounded | None]:
-    """Return the model, and its mark."""
-    linked = links(system)
-    inputs = np.where(linked.any(axis=0), np.where(linked, delays, np.inf).min(axis=0), 0.0)
-    outputs = np.where(linked, delays - inputs, 0.0).max(axis=1)
-    if not np.allclose((outputs[:, None] + inputs)[linked], delays[linked], rtol=SAME_DELAY, atol=0):
-        return _entry_by_entry(system, np.where(linked, delays, 0.0), dt), Rounded(None)
-    order = _order(np.r_[inputs, outputs], dt)
+def delayed(
+    system: System, delays: Array, dt: float, mark: Rounded | None, short: bool = False
+) -> tuple[System, Rounded | None]:
+    """Return the model, and its mark. In a `short` model, sampled delays are approximated too."""
+    used = links(system)
+    inputs = np.where(used.any(axis=0), np.where(used, delays, np.inf).min(axis=0), 0.0)
+    outputs = np.where(used, delays - inputs, 0.0).max(axis=1)
+    if not np.allclose((outputs[:, None] + inputs)[used], delays[used], rtol=SAME_DELAY, atol=0):
+        return _entry_by_entry(system, np.where(used, delays, 0.0), dt, short), Rounded(None)
+    order = _order(np.r_[inputs, outputs], dt, short)
     before, after = _lines(inputs, dt, order), _lines(outputs, dt, order)
     model = _series(_series(before, system), after)
     if not dt or mark is None or mark.exact is None:
@@ -65,25 +69,44 @@ def delayed(system: System, delays: Array, dt: float, mark: Rounded | None) -> t
     return model, Rounded(rationals(_series(_series(before, System.split(mark.exact, len(system.B))), after).joined()))
 
 
-def _order(delays: Array, dt: float) -> int:
-    if dt and delays.sum() / dt > MOST_DENSE_STATES:
+def pade_order(count: int) -> int:
+    """Return the order for each of this many delays."""
+    return int(np.clip(PADE_STATES // 2 // max(count, 1) * 2, *PADE_ORDERS))
+
+
+def _order(delays: Array, dt: float, short: bool) -> int:
+    if dt and round(delays.sum() / dt) > MOST_DENSE_STATES:
         raise TooLargeError(
             f"the delays come to {delays.sum() / dt:.0f} samples, and the limit is {MOST_DENSE_STATES}; "
             "give the process in continuous time, or sample it more slowly"
         )
-    return int(np.clip(PADE_STATES // 2 // max(int(np.count_nonzero(delays)), 1) * 2, *PADE_ORDERS))
+    return pade_order(int(np.count_nonzero(delays))) if short or not dt else MOST_DENSE_STATES
+
+
+def _pade(delay: float, order: int, samples: float = math.inf) -> System:
+    """Build it from the continued fraction of tanh, or of tanh(samples atanh), which keeps it well scaled."""
+    k = np.arange(1, order)
+    rungs = np.diag((4.0 * k**2 - 1) ** -0.5 * np.sqrt(1 - (k / samples) ** 2), 1)
+    A = np.linalg.inv(rungs - rungs.T - np.diag(np.eye(order)[0]))
+    return System(2 / delay * A, 2 / delay * A[:, :1], 2 * A[:1], np.ones((1, 1)))
+
+
+def all_pass(samples: int, order: int) -> System:
+    """Return Pade's approximation at z = 1 of this many samples of delay, which is Thiran's filter."""
+    A, B, C, D = _pade(2 * samples, order, samples)  # in (z - 1) / (z + 1)
+    inverse = np.linalg.inv(np.eye(order) - A)
+    return System(2 * inverse - np.eye(order), 2 * inverse @ B, C @ inverse, D + C @ inverse @ B)
 
 
 def _line(delay: float, dt: float, order: int) -> System:
-    """Return one delay. Pade's is built from the continued fraction of tanh, which keeps it well scaled."""
+    """Return one delay. A sampled one is exact if it fits, and else keeps one true sample, so that its D is 0."""
     if not delay:
         return System(np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), np.ones((1, 1)))
-    if dt:
-        n = round(delay / dt)
-        return System(np.eye(n, k=-1), np.eye(n, 1), np.eye(1, n, n - 1), np.zeros((1, 1)))
-    rungs = np.diag((4.0 * np.arange(1, order) ** 2 - 1) ** -0.5, 1)
-    A = np.linalg.inv(rungs - rungs.T - np.diag(np.eye(order)[0]))
-    return System(2 / delay * A, 2 / delay * A[:, :1], 2 * A[:1], np.ones((1, 1)))
+    if not dt:
+        return _pade(delay, order)
+    if (n := round(delay / dt)) > order + 1:
+        return _series(all_pass(n - 1, order), _line(dt, dt, order))
+    return System(np.eye(n, k=-1), np.eye(n, 1), np.eye(1, n, n - 1), np.zeros((1, 1)))
 
 
 def _lines(delays: Array, dt: float, order: int) -> System:
@@ -101,14 +124,14 @@ def _series(first: System, second: System) -> System:
     return System(A, B, C, second.D @ first.D)
 
 
-def _entry_by_entry(system: System, delays: Array, dt: float) -> System:
+def _entry_by_entry(system: System, delays: Array, dt: float, short: bool) -> System:
     """Give each input its own copy of the states that it drives, and drop the copies that no gain could move."""
     A, B, C, D = system
     if len(B) > MOST_DENSE_STATES:
         raise TooLargeError(
             f"above {MOST_DENSE_STATES} states, each delay must be an input's plus an output's; reduce the model first"
         )
-    order, columns = _order(delays, dt), []
+    order, columns = _order(delays, dt, short), []
     apart = ~looped(A, B, C) if len(B) else np.zeros(0, dtype=bool)
     for j in range(B.shape[1]):
         own = looped(A, B[:, [j]], C) | (apart & (not j)) if len(B) else apart

@@ -60,6 +60,7 @@ class Process(Plant):
     two_dof: bool
     _system: System | None = None
     _data: Measured | None = None
+    _short = False  # its matrices only approximate its sampled delays
 
     def __init__(
         self,
@@ -94,9 +95,10 @@ class Process(Plant):
         name: str | None,
         names: Names,
         two_dof: bool = False,
+        short: bool = False,
     ) -> Self:
         process = object.__new__(cls)
-        process.two_dof = two_dof
+        process.two_dof, process._short = two_dof, short
         process._build(source, mark, delay, dt, name, names)
         return process
 
@@ -111,7 +113,7 @@ class Process(Plant):
         else:
             self._system, self._stand_in, model = source, bool(delay.any() and not dt), source
             if delay.any():
-                model, mark = delayed(source, delay, dt, mark)
+                model, mark = delayed(source, delay, dt, mark, self._short)
         (A, B, C, D), (ny, nu) = model, model.D.shape
         if not len(B):
             raise ValueError("G is a constant gain; a process needs a pole or a delay")

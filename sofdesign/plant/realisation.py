@@ -32,12 +32,12 @@ def state_space(sys: Any) -> tuple[Array, int, Rounded | None]:
         (i, j): _fraction(sys.num[i][j], sys.den[i][j], f"entry ({i}, {j}) of sys", shift) for i, j in np.ndindex(shape)
     }
     denominators = [denominator for _, denominator in fractions.values() if denominator.degree()]
-    system, known = _entry_by_entry(fractions, shape), True
+    system, known = _entry_by_entry(fractions, shape, shift), True
     n = len(system) - shape[0]
     if len(denominators) > 1:
         floats, roots = (
             system.astype(float),
-            [np.linalg.eigvals(_companion(each)[0].astype(float)) for each in denominators],
+            [np.linalg.eigvals(_entry(0 * each, each, shift)[:-1, :-1].astype(float)) for each in denominators],
         )
         A, B, C = without_copies(floats[:n, :n], floats[:n, n:], floats[n:, :n], roots)
         if n <= MOST_EXACT_ORDER:
@@ -69,16 +69,31 @@ def _companion(polynomial: fmpq_poly) -> tuple[Array, Array]:
     return A * scale / scale[:, None], scale
 
 
-def _entry_by_entry(fractions: dict[tuple[int, int], tuple[fmpq_poly, fmpq_poly]], shape: tuple[int, int]) -> Array:
+def _entry(top: fmpq_poly, bottom: fmpq_poly, shift: int) -> Array:
+    """Realise one entry. Poles at z = 0 form a shift register, since rounding would scatter them in a companion."""
+    n, unshift = bottom.degree(), fmpq_poly([-shift, 1])
+    samples = shift * next(k for k, coefficient in enumerate(bottom(unshift).coeffs()) if coefficient)
+    bottom //= fmpq_poly([shift, 1]) ** samples
+    (taps, rest), order = divmod(top, bottom), bottom.degree()
+    system = np.full((n + 1, n + 1), fmpq(), dtype=object)
+    line = [n, *range(order, n)]  # the input, and its past values
+    system[line[1:], line[:-1]], system[line[1:], line[1:]] = fmpq(1), fmpq(-1)
+    taps = taps(unshift)
+    system[n, line] = [taps[samples - k] for k in range(samples + 1)]
+    if order:
+        system[:order, :order], scale = _companion(bottom)
+        system[0, line[-1]], system[n, :order] = 1 / scale[0], scale * [rest[k] for k in reversed(range(order))]
+    return system
+
+
+def _entry_by_entry(
+    fractions: dict[tuple[int, int], tuple[fmpq_poly, fmpq_poly]], shape: tuple[int, int], shift: int
+) -> Array:
     n, start = sum(bottom.degree() for _, bottom in fractions.values()), 0
     system = np.full((n + shape[0], n + shape[1]), fmpq(), dtype=object)
     for (i, j), (top, bottom) in fractions.items():
-        order = bottom.degree()
-        system[n + i, n + j], own, rest = top[order], np.s_[start : start + order], top % bottom
-        if order:
-            system[own, own], scale = _companion(bottom)
-            system[start, n + j], system[n + i, own] = 1 / scale[0], scale * [rest[k] for k in reversed(range(order))]
-        start += order
+        own = range(start, start + bottom.degree())
+        system[np.ix_([*own, n + i], [*own, n + j])], start = _entry(top, bottom, shift), own.stop
     return system
 
 

@@ -21,8 +21,16 @@ def is_sparse(A: Matrix) -> bool:
     return bool(count <= DENSE_SHARE * A.shape[0] ** 2)
 
 
+def is_large(plant: Plant) -> bool:
+    """Say whether it is beyond the dense check. Samples of delay have a limit of their own, as no model has fewer."""
+    if not plant.dt or plant.nx <= MOST_DENSE_STATES:
+        return plant.nx > MOST_DENSE_STATES
+    samples = np.count_nonzero(plant.A.diagonal() == 0)
+    return bool(max(samples, plant.nx - samples) > MOST_DENSE_STATES)
+
+
 def stays_sparse(plant: Plant) -> bool:
-    return plant.nx > MOST_DENSE_STATES and is_sparse(plant.A)
+    return is_large(plant) and is_sparse(plant.A)
 
 
 def balanced(plant: Plant) -> tuple[Matrix, Array, Array]:

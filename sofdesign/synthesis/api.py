@@ -28,6 +28,7 @@ from .interpolated import design_interpolated, needs_interpolation
 from .ladder import Ladder
 from .reduced import design_large, needs_reduction
 from .robust import design_robust
+from .sampled import design_sampled, short_request
 from .settings import Settings
 from .settled import design_globally
 
@@ -145,6 +146,8 @@ def synthesize(
 def _design(asked: Request, settings: Settings, deadline: Deadline) -> Design:
     if settings.global_search:
         design = design_globally(asked, settings, deadline)
+    elif (short := short_request(asked)) is not None:
+        design = design_sampled(asked, short, settings, deadline)
     elif needs_reduction(asked):
         design = design_large(asked, settings, deadline)
     elif needs_interpolation(asked):

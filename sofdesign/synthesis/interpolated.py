@@ -14,6 +14,7 @@ from ..results.verification import check
 from .ladder import Ladder
 from .reduced import on_full_plants
 from .run import infeasible
+from .sampled import short_request
 from .settings import Settings
 
 # The search keeps this far inside each bound, relatively, to leave room for the model's error.
@@ -42,6 +43,7 @@ def design_interpolated(request: Request, settings: Settings, deadline: Deadline
         shared = interpolant(alike[0], time) if alone else Interpolant(alike).converge(time)
         models |= {plant: shared.model(0 if alone else i) for i, plant in enumerate(alike)}
     small = request.on(lambda plant: models.get(plant, plant))
+    small = short_request(small) or small
     small = replace(small, bounds=tuple(replace(bound, _inset=MODEL_ERROR) for bound in small.bounds))
     found = Ladder(small, settings, deadline.share(SEARCH_SHARE), on_models=True).design()
     assert found._attempt is not None

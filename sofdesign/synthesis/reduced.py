@@ -85,7 +85,7 @@ def _design_reduced(
             outcomes.append((small, Verdict((), math.inf, math.inf, "the check on the full model was interrupted")))
             verdict = check(request, K, deadline, small.poles)
             outcomes[-1] = small, verdict
-            if verdict.broken is None and (_agrees(request, small, verdict) or "interrupted" in small.message):
+            if verdict.broken is None and (agrees(request, small, verdict) or "interrupted" in small.message):
                 break
             best = min(outcomes, key=_rank)[0] if min(outcomes, key=_rank)[1].broken is None else None
             if best is None and needless():
@@ -106,7 +106,7 @@ def _rank(outcome: tuple[Design, Verdict]) -> tuple[float, float]:
     return outcome[1].value, outcome[1].abscissa
 
 
-def _agrees(request: Request, small: Design, verdict: Verdict) -> bool:
+def agrees(request: Request, small: Design, verdict: Verdict) -> bool:
     if small.value is None:
         return True
     origin = float(bool(request.dt) and not any(goal._subject == "gain" for goal in request.objectives))
