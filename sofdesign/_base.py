@@ -3,9 +3,10 @@
 import math
 import numbers
 import time
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.linalg  # noqa: F401 - loaded first, so that the thread limit covers scipy's BLAS as well as numpy's
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
 Array = NDArray[Any]
+Item = TypeVar("Item")
 EPSILON = math.ulp(1.0)
 
 # The most working memory that one solve may plan for.
@@ -53,10 +55,21 @@ class Deadline:
     def expired(self) -> bool:
         return self.elapsed >= self.seconds
 
+    def allows(self, operations: float) -> bool:
+        """Say whether a step of this many floating-point operations is likely to end in time."""
+        return operations <= OPERATIONS_PER_SECOND * self.remaining and not self.expired
+
     def afford(self, operations: float) -> None:
-        """Raise TimeoutError unless a step of this many floating-point operations is likely to end in time."""
-        if operations > OPERATIONS_PER_SECOND * self.remaining or self.expired:
+        """Raise TimeoutError unless it `allows` them."""
+        if not self.allows(operations):
             raise TimeoutError("the time limit leaves no room for this step")
+
+    def during(self, items: Iterable[Item]) -> Iterator[Item]:
+        """Yield the first item, and the others while there is time."""
+        for item in items:
+            yield item
+            if self.expired:
+                return
 
     def share(self, fraction: float) -> "Deadline":
         """Return a deadline that ends after this fraction of the remaining time."""

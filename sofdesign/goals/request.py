@@ -1,16 +1,19 @@
 """A design request in the user's own terms, checked once."""
 
 import copy
+import hashlib
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy
 
 from .._base import real_number
 from ..analysis.region import Disc, HalfPlane, Region
-from ..plant.plant import Plant, require_alike
+from ..plant.plant import Plant, require_alike, require_few
 from ..plant.process import Process
 from ..plant.uncertain import Uncertain
 from .goal import Bound, Goal, Specification
@@ -18,6 +21,7 @@ from .poles import Poles, StableController, checked_region
 from .signals import modelled
 
 Constraint = Bound | Specification | Poles | StableController
+_DIGESTS = WeakKeyDictionary[Plant, bytes]()
 
 
 @dataclass(frozen=True)
@@ -72,7 +76,7 @@ class Request:
     def with_scenario(self, plant: Plant, place: int | None) -> "Request":
         """Add a plant of a box, to be stabilised as the others are, and perhaps to the goal at this place."""
         wider, goals = self, self.goals
-        if not any(_same_dynamics(plant, known) for known in self.plants):
+        if _dynamics(plant) not in self._places:
             regions = self.regions[self.index(self.boxes()[plant._scenario.box][0])]
             wider = replace(self, plants=(*self.plants, plant), regions=(*self.regions, regions))
         if place is not None:
@@ -95,12 +99,24 @@ class Request:
 
     def edges(self, index: int) -> list[HalfPlane | Disc]:
         """Return the edges that bounds on goals put on one plant's poles."""
-        named = [bound for bound in self.bounds for plant in bound.goal.plants if self.index(plant) == index]
-        return [edge for bound in named if (edge := bound.goal._edge(bound._aim, self.dt))]
+        return self._edges.get(index, [])
+
+    @cached_property
+    def _edges(self) -> dict[int, list[HalfPlane | Disc]]:
+        found: dict[int, list[HalfPlane | Disc]] = {}
+        for bound in self.bounds:
+            if edge := bound.goal._edge(bound._aim, self.dt):
+                for plant in bound.goal.plants:
+                    found.setdefault(self.index(plant), []).append(edge)
+        return found
 
     def index(self, plant: Plant) -> int:
         """Return the place in `plants` of the one with the same dynamics."""
-        return next(i for i, known in enumerate(self.plants) if _same_dynamics(plant, known))
+        return self._places[_dynamics(plant)]
+
+    @cached_property
+    def _places(self) -> dict[Hashable, int]:
+        return {_dynamics(plant): i for i, plant in reversed(list(enumerate(self.plants)))}
 
 
 def request(minimize: object, subject_to: object, region: object, gain_penalty: object) -> Request:
@@ -121,22 +137,22 @@ def request(minimize: object, subject_to: object, region: object, gain_penalty: 
     if not named:
         raise ValueError("no goal or constraint names a plant; add Poles(plant) to subject_to")
     require_alike(named)
-    plants = [plant for i, plant in enumerate(named) if not any(_same_dynamics(plant, other) for other in named[:i])]
-    regions = [
-        [checked_region(region), *(item.region for item in poles if any(_same_dynamics(plant, p) for p in item.plants))]
-        for plant in plants
-    ]
-    for plant, each in zip(plants, regions, strict=True):
-        _require_meaningful(plant, each)
-    # A goal such as LQ holds a plain copy of a process, and the report should still know the process.
-    plants = [
-        next((p for p in named if isinstance(p, Process) and _same_dynamics(p, plant)), plant) for plant in plants
-    ]
+    plants: dict[Hashable, Plant] = {}
+    for plant in named:  # a goal such as LQ holds a plain copy of a process, and the report should know the process
+        known = plants.setdefault(key := _dynamics(plant), plant)
+        plants[key] = plant if isinstance(plant, Process) and not isinstance(known, Process) else known
+    require_few(len(plants))
+    regions = {key: [checked_region(region)] for key in plants}
+    for item in poles:
+        for plant in item.plants:
+            regions[_dynamics(plant)].append(item.region)
+    for key, plant in plants.items():
+        _require_meaningful(plant, regions[key])
     return Request(
         tuple(goals),
         tuple(bounds),
-        tuple(plants),
-        tuple(tuple(dict.fromkeys(r for r in each if r != Region())) or (Region(),) for each in regions),
+        tuple(plants.values()),
+        tuple(tuple(dict.fromkeys(r for r in each if r != Region())) or (Region(),) for each in regions.values()),
         tuple(item.region for item in constraints if isinstance(item, StableController)),
         penalty,
     )
@@ -160,11 +176,17 @@ def _listed(items: object) -> list[object]:
     )
 
 
-def _same_dynamics(one: Plant, other: Plant) -> bool:
-    pairs = ((getattr(one, key), getattr(other, key)) for key in "ABCD")
-    return one is other or (
-        (one._scenario and one._scenario.box) is (other._scenario and other._scenario.box)
-        and (one.nx, len(one._unmodelled())) == (other.nx, len(other._unmodelled()))
-        and all(map(np.array_equal, one._unmodelled(), other._unmodelled()))
-        and not any((scipy.sparse.csr_array(a) != scipy.sparse.csr_array(b)).nnz for a, b in pairs)
-    )
+def _dynamics(plant: Plant) -> Hashable:
+    """Return a key that two plants share just when they are the same from u to y, whether sparse or dense."""
+    if plant not in _DIGESTS:
+        digest = hashlib.sha256()
+        for matrix in (plant.A, plant.B, plant.C, plant.D, *plant._unmodelled()):
+            if scipy.sparse.issparse(matrix):
+                rows, columns, values = scipy.sparse.find(matrix)
+                places = np.ravel_multi_index((rows, columns), matrix.shape)
+            else:
+                values = matrix.ravel()[places := np.flatnonzero(matrix)]
+            for part in (np.array([*matrix.shape, len(places)]), np.sort(places), values[np.argsort(places)]):
+                digest.update(part.tobytes())
+        _DIGESTS[plant] = digest.digest()
+    return plant._scenario and plant._scenario.box, _DIGESTS[plant]

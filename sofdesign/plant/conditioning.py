@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from weakref import WeakKeyDictionary
 
 import flint
 import numpy as np
@@ -20,18 +21,26 @@ MOST_PRECISE_STATES = 150
 # A plant's realisation is replaced when rounding can change its response by this share.
 ILL_CONDITIONED = 1e-7
 
+_BETTER = WeakKeyDictionary[Plant, Plant | None]()
+
 
 def conditioned(plant: Plant) -> Plant:
     """Return the plant in better states if it needs them, as the companion form of a fast-sampled system does."""
     if not plant.dt or plant.nx > MOST_PRECISE_STATES:
         return plant
+    if plant not in _BETTER:
+        _BETTER[plant] = _better(plant)
+    return _BETTER[plant] or plant
+
+
+def _better(plant: Plant) -> Plant | None:
     A, identity = dense(plant.A), np.eye(plant.nx)
     speeds = np.abs(np.linalg.eigvals(A - identity))
     with suppress(np.linalg.LinAlgError):
         resolvent = np.linalg.inv((1 + (np.median(speeds) or 1.0) * np.exp(1.2j)) * identity - A)
         coupling = np.abs(resolvent) @ np.abs(A - np.diag(np.diag(A)))
         if EPSILON * np.abs(np.linalg.eigvals(coupling)).max() < ILL_CONDITIONED:
-            return plant
+            return None
     loop = Loop.of(plant)
     with flint.ctx.workprec(BITS):
         better = Loop.of_system(_settled(_precise(loop.system()), plant.nx, True), plant.nx, *loop.D11.shape)

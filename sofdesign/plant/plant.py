@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 import scipy
 
-from .._base import Array, real_array
+from .._base import Array, TooLargeError, real_array
 from .rational import Rounded
 from .realisation import state_space
 
@@ -17,6 +17,10 @@ MATRIX_NAMES = ("A", "B", "C", "D", "B1", "C1", "D11", "D12", "D21")
 # The signals along each matrix's rows and columns.
 _SHAPES = dict(zip(MATRIX_NAMES, ("xx", "xu", "yx", "yu", "xw", "zx", "zw", "zu", "yw"), strict=True))
 _MEANINGS = {"x": "state", "u": "control", "y": "measurement", "w": "disturbance", "z": "performance output"}
+# The final check cannot be cut short, and on this many small plants it takes seconds.
+MOST_PLANTS = 2000
+# Sample times that agree to this share differ only by rounding.
+SAME_PERIOD = 1e-9
 
 
 def dense(matrix: Matrix) -> Array:
@@ -236,11 +240,25 @@ def as_plants(plants: object) -> list[Plant]:
         return [as_plant(plants)]
     if not plants:
         raise ValueError("plant is an empty list; give at least one plant")
+    require_few(len(plants))
     return [as_plant(plant, f"plant[{i}]") for i, plant in enumerate(plants)]
 
 
+def require_few(count: int) -> None:
+    if count > MOST_PLANTS:
+        raise TooLargeError(
+            f"a request is limited to {MOST_PLANTS:,} plants, not {count:,}; keep the extreme ones, or use Uncertain"
+        )
+
+
+def same_period(one: float, other: float) -> bool:
+    """Compare two sample times but for rounding. True counts as the period of 1 that it is computed with."""
+    return math.isclose(one, other, rel_tol=SAME_PERIOD)
+
+
 def require_sampled_alike(name: str, given: float | None, dt: float) -> None:
-    if given is not None and (bool(given) != bool(dt) or (given is not True and dt not in (True, given))):
+    """A discrete system with dt=True has no period of its own, and so suits any. One with dt=1.0 does not."""
+    if given is not None and not (given and dt if given is True or dt is True else same_period(given, dt)):
         raise ValueError(f"{name} has sample time dt={given}, but the plant has dt={dt}; sample them alike")
 
 
@@ -253,7 +271,7 @@ def require_alike(plants: Sequence[Plant]) -> None:
                 f"plant {i} has {plant.nu} controls and {plant.ny} measurements, but plant 0 has {first.nu} and "
                 f"{first.ny}; one controller needs the same signals on every plant"
             )
-        if not math.isclose(plant.dt, first.dt, rel_tol=1e-12):
+        if not same_period(plant.dt, first.dt):
             raise ValueError(
                 f"plant {i} has sample time dt={plant.dt}, but plant 0 has dt={first.dt}; "
                 "sample every plant at the controller's rate"

@@ -125,7 +125,9 @@ class Family:
 
     def expansion(self, most: int, deadline: Deadline) -> dict[Monomial, fmpq_poly] | None:
         """Return the polynomial that multiplies each product; None if there are too many, or time runs out."""
-        if max(ranks := [direction.rank() for direction in self._matrices[1][: most + 1]]) > 1:
+        if len(self.controller.directions) >= most:
+            return None
+        if max(ranks := [direction.rank() for direction in self._matrices[1]]) > 1:
             return self._tied_expansion(ranks, deadline) if 2 ** len(ranks) <= most else None
         monomials = self.monomials(most)
         for base, side in CUBES if monomials else ():

@@ -23,6 +23,8 @@ MOST_COVERS = 256
 MOST_RANK_ORDER = 400
 # It takes this many operations, times the fourth power of the order and the bits in an entry.
 RANK_WORK = 0.01
+# Making one entry of a matrix exact takes as long as this many operations.
+ENTRY_WORK = 200
 # A pole that two unrelated gains leave within this relative distance looks fixed.
 LOOKS_FIXED = 1e-7
 STRUCTURAL = "fixed by the structure"
@@ -60,6 +62,7 @@ def fixed_modes(family: Family, deadline: Deadline) -> Iterator[FixedModes]:
 
 
 def _by_rank(family: Family, known: list[fmpq_poly], deadline: Deadline) -> Iterator[FixedModes]:
+    deadline.afford(ENTRY_WORK * family.controller.directions.size)
     rng, count = np.random.default_rng(0), len(family.controller.directions)
     common, free = fmpq_poly([]), np.abs(family.controller.directions).sum(axis=0) > 0
     try:

@@ -46,7 +46,7 @@ class Finding:
 def examine(families: Sequence[Family], deadline: Deadline, *, thorough: bool) -> Finding:
     """Try the proofs from the cheapest on. The thorough pass follows a quick one, and does not repeat it."""
     plants = [family.plant for family in families]
-    for family in () if thorough else families:
+    for family in () if thorough else deadline.during(families):
         for modes in fixed_modes(family, deadline):
             reason = _fixed_mode_reason(family.plant, family.regions, modes, _owner(family.plant, plants))
             if reason is not None and (modes.of_plant or family.controller.affine):
@@ -61,7 +61,7 @@ def examine(families: Sequence[Family], deadline: Deadline, *, thorough: bool) -
             f"No value of the one free gain{box} {wanted}: the exact Routh-Hurwitz test fails in every interval "
             f"between the gains at which a pole can cross the boundary. {advice(small[0])}"
         )
-    for family in small:
+    for family in deadline.during(small):
         terms = family.expansion(THOROUGH_MONOMIALS if thorough else QUICK_MONOMIALS, deadline)
         for boundary in family.boundaries if terms else ():
             if terms and (powers := sign_obstacle(family, terms, boundary)) is not None:

@@ -33,6 +33,8 @@ MARGIN_WORK = 3000
 NARROWING, SHARP = 30.0, 30.0
 # Added to the scaled sensitivity metric, which is singular along changes of the controller's own coordinates.
 DAMPING = 1e-8
+# That metric takes as long as this many operations, times the entries of K and the square of the parameters.
+METRIC_WORK = 0.5
 # The descents that only prepare a start are this rough, and that many iterates of a surrogate's are tried.
 ROUGH_TOLERANCE, SURROGATE_SAMPLES = 1e-2, 6
 # A surrogate that has fallen to this share of its first value is heading for zero, and has done its job.
@@ -95,7 +97,7 @@ class Descent:
         if width is not None and self.stage.needs_smoothing:
             self._smoothed(theta, width)
             theta, runs = self.trail.best.theta, 1 if self.stage.passing > 0 else runs
-        for run in range(runs):
+        for run in range(0 if self.deadline.expired else runs):
             before = self.trail.best.value
             self._feasible_run(self.stage, self._jittered(theta, run) if run or restart else theta)
             self._along_boundary()
@@ -233,6 +235,8 @@ class Descent:
         """Return a square root of the first guess at the inverse Hessian, up to a factor."""
         if self.spread is not None:
             return np.diag(self.spread)
+        if not self.deadline.allows(METRIC_WORK * len(theta) ** 2 * self.task.controller.offset.size):
+            return np.eye(len(theta))
         basis, metric = self.task.controller.slopes(theta) * scale[:, None, None], np.zeros((len(theta),) * 2)
         try:
             for term in stage.terms:

@@ -79,7 +79,11 @@ class Knowledge:
         """Search all the values of one or two gains for some that place the poles."""
         controller, poles, found = self.task.controller, self.task.stages[0], list[Array]()
         try:
-            branching = Branching(self.request, controller, controller.origin) if self.few_gains else None
+            branching = (
+                Branching(self.request, controller, controller.origin)
+                if self.few_gains and not deadline.expired
+                else None
+            )
         except ValueError:  # its plants or its structure cannot be enclosed
             branching = None
         if branching is None:

@@ -10,7 +10,7 @@ from typing import cast
 import numpy as np
 import scipy
 
-from .._base import EPSILON, Array
+from .._base import EPSILON, Array, Deadline
 from ..analysis.region import stability_edge
 from ..analysis.riccati import MOST_RICCATI_STATES, state_feedback
 from ..analysis.rounding import ROUNDING_MARGIN, balanced_blocks, pole_errors
@@ -37,13 +37,17 @@ UNMOVED = 1e-3
 FULLY_MOVED = 0.5
 
 
-def rates(request: Request) -> list[float]:
-    """Return the speeds worth searching at, the likeliest first. In discrete time a speed is |z - 1|, at most 1."""
-    found = _passed(request, _plants_rates(request))
+def rates(request: Request, deadline: Deadline) -> list[float]:
+    """Return the speeds worth searching at, the likeliest first. In discrete time a speed is |z - 1|, at most 1.
+
+    Of many plants, only those count for which there is time.
+    """
+    found = _passed(request, _plants_rates(request, deadline), deadline)
     # The equations are posed in the units of some scale, and may fail in those of the wrong one.
-    designed = next(filter(None, (_designed_rates(request, rate) for rate in found)), [])
-    found = _passed(request, designed) + found
-    lagging = [plant._speed for plant in request.plants if isinstance(plant, Process) and plant._speed]
+    designed = next(filter(None, (_designed_rates(request, rate, deadline) for rate in found)), [])
+    found = _passed(request, designed, deadline) + found
+    processes = deadline.during(plant for plant in request.plants if isinstance(plant, Process))
+    lagging = [plant._speed for plant in processes if plant._speed]
     if lagging:  # the poles of a model that only stands in are no guide
         found = [min(lagging) * (request.dt or 1), *([] if any(plant._stand_in for plant in request.plants) else found)]
     step, regions = request.dt or 1, [region for each in request.regions for region in each]
@@ -56,9 +60,9 @@ def rates(request: Request) -> list[float]:
     return distinct[:MOST_SCALES]
 
 
-def _passed(request: Request, speeds: list[float]) -> list[float]:
+def _passed(request: Request, speeds: list[float], deadline: Deadline) -> list[float]:
     """Lower each speed to one that every plant passes."""
-    for loop in (Loop.of(conditioned(plant), channel=False) for plant in request.plants):
+    for loop in (Loop.of(conditioned(plant), channel=False) for plant in deadline.during(request.plants)):
         speeds = [pass_band(*loop[:3], loop.discrete, speed) for speed in dict.fromkeys(speeds)]
     return speeds
 
@@ -80,10 +84,10 @@ def _link(A: Array) -> float:
     return float(np.exp(np.log(links).mean())) if len(links) else 0.0
 
 
-def _plants_rates(request: Request) -> list[float]:
+def _plants_rates(request: Request, deadline: Deadline) -> list[float]:
     """Begin with the slowest scale that reaches every unstable pole: anything much faster is negligible."""
     poles, links, count, discrete = [], [], 0, bool(request.dt)
-    for plant in map(conditioned, request.plants):
+    for plant in map(conditioned, deadline.during(request.plants)):
         A, inside = dense(plant.A), looped(plant.A, plant.B, plant.C)
         inside |= not inside.any()
         count += inside.sum()
@@ -103,11 +107,13 @@ def _plants_rates(request: Request) -> list[float]:
     return [first, *means, *between, *(top for mean, _, top in groups if top > WIDE * mean)]
 
 
-def _designed_rates(request: Request, rate: float) -> list[float]:
+def _designed_rates(request: Request, rate: float, deadline: Deadline) -> list[float]:
     """Return the speeds of the poles that the best state feedback moves, or else the best observer."""
     speeds, moves = [], []
-    for plant in (plant for goal in request.goals if goal._subject == "channel" for plant in goal.plants):
-        if plant.nx > MOST_RICCATI_STATES or isinstance(plant, Process):
+    for plant in deadline.during(
+        plant for goal in request.goals if goal._subject == "channel" for plant in goal.plants
+    ):
+        if plant.nx > MOST_RICCATI_STATES or isinstance(plant, Process) or deadline.expired:
             continue
         loop = Loop.of(conditioned(plant))
         units = natural_units(loop.A, loop.B, loop.C, loop.discrete, rate)

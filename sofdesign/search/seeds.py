@@ -11,7 +11,7 @@ from typing import cast
 
 import numpy as np
 
-from .._base import EPSILON, Array, Deadline
+from .._base import EPSILON, Array, Deadline, TooLargeError, require_memory
 from ..analysis.riccati import MOST_RICCATI_STATES, around, regularised, state_feedback
 from ..analysis.rounding import ROUNDING_MARGIN
 from ..analysis.spectrum import Schur, eigenvalues
@@ -22,6 +22,10 @@ from .task import Task
 
 # The fit uses this many frequencies a decade, from a little below the ideal loop's poles to a little above.
 FIT_POINTS, FIT_REACH = 4, 3.0
+# The fit holds this many copies of its matrix.
+FIT_COPIES = 5
+# It takes as long as this many operations, times that matrix's entries and the parameters.
+FIT_WORK = 0.2
 # A combination of parameters with this share of the others' effect is left at zero.
 REDUNDANT = 1e-9
 # How near the H-infinity level is taken to the least one: for a controller that is kept whole, and for any other.
@@ -38,22 +42,25 @@ def riccati_seeds(task: Task, rng: np.random.Generator, size: float, always: boo
         return []
     seeds, free = [], controller.has_free_states and controller.order > 0
     regular = partial(regularised, size=size if measures else 1.0, rate=task.rate, always=always or not measures)
-    with suppress(np.linalg.LinAlgError):
+    with suppress(np.linalg.LinAlgError, TimeoutError, TooLargeError):
+        deadline.afford(0)
         loop = regular(loop)
         with suppress(np.linalg.LinAlgError):
-            seeds += [] if free or loop.D21.any() or not loop.B1.any() else [_from_state_feedback(task, loop)]
+            seeds += [] if free or loop.D21.any() or not loop.B1.any() else [_from_state_feedback(task, loop, deadline)]
         loop, n = regular(loop.dual()).dual(), len(loop.A)
         accuracy = FULL_ACCURACY if free and not always else ROUGH_ACCURACY
         K = around(measure.full_order(loop._replace(D=None), accuracy, deadline), loop.D)
-        seeds += _reduced_seeds(task, loop.with_states(n), K) if free else [_fitted(task, loop.with_states(n), K)]
+        seeds += (
+            _reduced_seeds(task, loop.with_states(n), K) if free else [_fitted(task, loop.with_states(n), K, deadline)]
+        )
     return [seed for seed in seeds if (np.abs(seed) < task.reach).all()]
 
 
-def _from_state_feedback(task: Task, loop: Loop) -> Array:
+def _from_state_feedback(task: Task, loop: Loop, deadline: Deadline) -> Array:
     above = ((len(loop.A), 0), (0, 0))
     D = None if loop.D is None else np.pad(loop.D, above)
     sensed = loop._replace(C=np.vstack((np.eye(len(loop.A)), loop.C)), D=D, D21=np.pad(loop.D21, above))
-    return _fitted(task, sensed, np.pad(state_feedback(loop), ((0, 0), (0, len(loop.C)))))
+    return _fitted(task, sensed, np.pad(state_feedback(loop), ((0, 0), (0, len(loop.C)))), deadline)
 
 
 def _reduced_seeds(task: Task, loop: Loop, K: Array) -> Iterator[Array]:
@@ -64,7 +71,7 @@ def _reduced_seeds(task: Task, loop: Loop, K: Array) -> Iterator[Array]:
         yield controller.nearest(controller.coordinates(padded(own, controller.order, units, task.dt)))
 
 
-def _fitted(task: Task, loop: Loop, ideal: Array) -> Array:
+def _fitted(task: Task, loop: Loop, ideal: Array, deadline: Deadline) -> Array:
     """Return the parameters whose control, on the ideal loop's own measurements, changes its z the least.
 
     The ideal controller's last inputs are the plant's y, and its last outputs the plant's u.
@@ -77,6 +84,9 @@ def _fitted(task: Task, loop: Loop, ideal: Array) -> Array:
     if not 0 < low < high < math.inf:
         raise np.linalg.LinAlgError("the ideal loop is not stable")
     frequencies = np.geomspace(low, high, int(FIT_POINTS * math.log10(high / low)))
+    floats = 2 * len(frequencies) * nu * ny * controller.size  # in the matrix of the least-squares problem
+    require_memory(FIT_COPIES * floats, "the fit", "start elsewhere")
+    deadline.afford(FIT_WORK * floats * controller.size)
     points = (1 + 1j * frequencies) / (1 - 1j * frequencies) if loop.discrete else 1j * frequencies
     driven = np.linalg.solve(
         points[:, None, None] * np.eye(len(poles)) - closed.A, np.hstack((closed.B1, closed.B[:, -nu:]))[None]

@@ -18,6 +18,10 @@ AUTO_STATES, AUTO_POLE_ROUNDS, AUTO_LATER_ROUNDS = 10, 4, 1
 # It lifts every start on the sensitivities of several loops, up to this many parameters.
 AUTO_PARAMETERS = 30
 MOST_ROUNDS = 100
+# One step of a round takes as long as this many operations, times the cube of the parameters.
+NEWTON_WORK = 0.1
+# Posing a round and its first step take as long as this many operations for each goal on each plant.
+PIECE_WORK = 2e6
 # Relative tolerances of a start on the objective and on constraints.
 OBJECTIVE_TOLERANCE, CONSTRAINT_TOLERANCE = 3e-4, 1e-2
 # An abscissa converges slowly where poles meet, so starts leave more of it to the polish.
@@ -190,6 +194,8 @@ class _Start:
             return 0
         if self.strategy.method != "auto":
             return MOST_ROUNDS if self.strategy.method == "lifting" else 0
+        if not self.deadline.allows(NEWTON_WORK * self.task.controller.size**3 + PIECE_WORK * len(stage.measures)):
+            return 0
         if self._lifts_best(stage):
             return MOST_ROUNDS
         if self.index or self.recipe.origin == "riccati" or self.task.states > AUTO_STATES:

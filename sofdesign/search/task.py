@@ -1,7 +1,7 @@
 """Turn a request into what the search works on: scaled loops, one parameter vector, and stages."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,7 +10,7 @@ from typing import cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base import EPSILON, Array
+from .._base import EPSILON, Array, Deadline
 from ..analysis.region import Edge, Region, edges, stability_edge
 from ..analysis.rounding import ROUNDING_MARGIN, worst_excess
 from ..analysis.spectrum import eigenvalues
@@ -50,6 +50,8 @@ FASTEST_POLE = 1e4
 LARGEST_PARAMETER = 1e8
 # Named parameters are drawn this often, to find a first gain.
 DRAWS = 40
+# Finding the speeds, the units and a first gain may each take this share of the remaining time.
+SET_UP_SHARE = 0.3
 
 
 @dataclass(frozen=True)
@@ -142,34 +144,43 @@ def controller_loop(shape: tuple[int, ...], order: int, discrete: bool) -> Loop:
     return Loop.of(bare)
 
 
-def compile_task(request: Request, structure: Structure, gain_bound: ArrayLike | None) -> Task:
-    speeds = rates(request)
-    loops = [Loop.of(conditioned(plant), channel=False) for plant in request.plants]
-    each = [[natural_units(*loop[:3], loop.discrete, rate) for loop in loops] for rate in speeds]
-    scales = tuple(map(_common_units, each))
+def compile_task(
+    request: Request, structure: Structure, gain_bound: ArrayLike | None, deadline: Deadline | None = None
+) -> Task:
+    """The plants for which the time does not suffice keep the units of their states."""
+    deadline = deadline or Deadline(math.inf)
+    structure._require_room(request.plants[0].nu, request.plants[0].ny)
+    speeds, loops, each = rates(request, deadline.share(SET_UP_SHARE)), [], []
+    for plant in deadline.share(SET_UP_SHARE).during(request.plants):
+        loops.append(loop := Loop.of(conditioned(plant), channel=False))
+        each.append([natural_units(*loop[:3], loop.discrete, rate) for rate in speeds])
+    scales = tuple(map(_common_units, zip(*each, strict=True)))
+    states = [units[0].states for units in each] + [np.ones(plant.nx) for plant in request.plants[len(each) :]]
     fastest = min(region.max_frequency or math.inf for regions in request.regions for region in regions)
     K = structure._controller(scales[0], request.dt, gain_bound, fastest)
     scales = scales[:1] if isinstance(K, NamedMap) else scales
     if K.unconstrained:
         K = replace(K, shift=_removable_feedthrough(request, K.order))
-    posed = _Posed(request, K, each[0], scales[0].rate, _least_margin(loops, speeds), max(speeds))
+    posed = _Posed(request, K, states, scales[0].rate, _least_margin(loops, speeds), max(speeds))
     for goal in request.goals:
         for plant in goal.plants:
             posed.K = goal._restrict(posed.K, posed.site(plant))
-    states = max(plant.nx for plant in request.plants) + K.order
+    order = max(plant.nx for plant in request.plants) + K.order
     loop, any_states = posed.loop(request.plants[0], channel=False), K.unconstrained and not request.reads_gain
-    task = Task(posed.K, posed.stages(), scales, states, posed.margin, request.dt, loop, any_states)
-    return replace(task, gentle=_gentle(task, request.plants[0])) if posed.K.size else task
+    task = Task(posed.K, posed.stages(), scales, order, posed.margin, request.dt, loop, any_states)
+    return (
+        replace(task, gentle=_gentle(task, request.plants[0], deadline.share(SET_UP_SHARE))) if posed.K.size else task
+    )
 
 
-def _gentle(task: Task, plant: Plant) -> Array | None:
+def _gentle(task: Task, plant: Plant, deadline: Deadline) -> Array | None:
     """Return the best suggested gain that places the poles; among those that are good enough, the first."""
     controller, rng = task.controller, np.random.default_rng(0)
     for lead in (False, True) if isinstance(plant, Process) or controller.drawn_only else ():
         gains: Iterable[Array] = (controller.drawn(rng) for _ in range(DRAWS))
         if isinstance(plant, Process) and not controller.drawn_only:
             gains = textbook_gains(plant, controller, task.scales[0], lead=lead)
-        points = [task.point(theta, careful=False) for theta in gains]
+        points = [task.point(theta, careful=False) for theta in deadline.during(gains)]
         if placed := [point for point in points if point.stage or point.value <= task.stages[0].passing]:
             return min(placed, key=lambda at: (-at.stage, max(at.value, task.stages[at.stage].enough))).theta
     return None
@@ -186,7 +197,7 @@ def _least_margin(loops: list[Loop], speeds: list[float]) -> float:
     return margin
 
 
-def _common_units(each: list[Units]) -> Units:
+def _common_units(each: Sequence[Units]) -> Units:
     controls, measurements = (
         np.exp(np.mean([np.log(getattr(units, name)) for units in each], axis=0))
         for name in ("controls", "measurements")
@@ -200,13 +211,13 @@ class _Posed:
 
     request: Request
     K: Controller
-    units: list[Units]
+    units: list[Array]  # of each plant's states
     rate: float
     margin: float
     fastest_rate: float
 
     def loop(self, plant: Plant, *, channel: bool = True) -> Loop:
-        states = np.r_[np.ones(self.K.order), self.units[self.request.index(plant)].states]
+        states = np.r_[np.ones(self.K.order), self.units[self.request.index(plant)]]
         full = Loop.of(conditioned(plant), self.K.order, channel=channel).scaled(states)
         return full if self.K.shift is None else full._replace(D=None)
 

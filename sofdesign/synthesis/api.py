@@ -135,6 +135,7 @@ def synthesize(
     asked = request(minimize, subject_to, region, gain_penalty)
     given |= {"structure": from_word(structure, asked.plants[0], order)} if isinstance(structure, str) else {}
     settings = Settings(**{field.name: given[field.name] for field in fields(Settings)})
+    settings.require_room(asked.plants[0])
     if isinstance(gain_bound, tuple) and [*map(np.isscalar, gain_bound)] == [True] * 2 and len({*gain_bound}) == 2:
         warnings.warn(f"gain_bound={gain_bound} is read entry by entry: {NO_RANGE}", stacklevel=2)
     with one_blas_thread(), np.errstate(all="ignore"):

@@ -32,7 +32,7 @@ class Run:
 
     def __init__(self, request: Request, settings: Settings, deadline: Deadline, *, on_models: bool = False) -> None:
         self.request, self.settings, self.deadline, self.on_models = request, settings, deadline, on_models
-        self.options, self.task = settings.recorded(request.plants[0]), settings.task(request)
+        self.options, self.task = settings.recorded(request.plants[0]), settings.task(request, deadline)
         self.strategy = settings.strategy(self.task, request.plants[0])
         self.knowledge, self.finding = Knowledge(request, self.task), Finding()
         self.interrupted, self.examined = False, False

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
 
-from .._base import OPERATIONS_PER_SECOND, Array, Deadline
+from .._base import Array, Deadline
 from ..goals.goal import Bound
 from ..goals.request import Request
 from ..plant.registers import shortened
@@ -51,7 +51,7 @@ def design_sampled(request: Request, short: Request, settings: Settings, deadlin
     design = replace(on_full_plants(request, found, verdict, deadline), options=settings.recorded(request.plants[0]))
     borne_out = design.success and agrees(request, found, verdict) and not settings.lower_bound
     work = LEAST_SEARCH * sum(plant.nx**3 for plant in request.plants)
-    if borne_out or "interrupted" in found.message or work > OPERATIONS_PER_SECOND * deadline.remaining:
+    if borne_out or "interrupted" in found.message or not deadline.allows(work):
         return design
     full = Ladder(request, replace(settings, initial=found), deadline).design()
     return replace(design if design.success and not full.success else full, options=design.options)

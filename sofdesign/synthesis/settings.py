@@ -7,7 +7,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._base import one_of, real_number, whole_number
+from .._base import Deadline, one_of, real_number, whole_number
 from ..analysis.region import Region
 from ..goals.request import Request
 from ..plant.plant import Plant
@@ -59,8 +59,12 @@ class Settings:
         if not 0 < real_number("gap", self.gap) < 1:
             raise ValueError(f"gap is a share of the objective between 0 and 1, such as 0.01 for 1 %, not {self.gap}")
 
-    def task(self, request: Request) -> Task:
-        return compile_task(request, as_structure(self.order, self.structure), self.gain_bound)
+    def task(self, request: Request, deadline: Deadline | None = None) -> Task:
+        return compile_task(request, as_structure(self.order, self.structure), self.gain_bound, deadline)
+
+    def require_room(self, plant: Plant) -> None:
+        """Refuse a controller that is too large, before any work on the plant."""
+        as_structure(self.order, self.structure)._require_room(plant.nu, plant.ny)
 
     def strategy(self, task: Task, plant: Plant) -> Strategy:
         """Return what the starts need to know, once it is known to suit the task."""

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from truth import HE1, planted, rescaled
 
 import sofdesign as sof
+from sofdesign._base import Deadline
 from sofdesign.goals.request import request
 from sofdesign.plant.scaling import natural_units, pass_band
 from sofdesign.search.scales import rates
@@ -110,7 +111,9 @@ def test_improper_and_constant_systems_are_refused():
 @given(st.integers(0, 1000))
 def test_scaled_plant_does_not_depend_on_the_units(seed):
     def scaled(plant):
-        units = natural_units(plant.A, plant.B, plant.C, False, rates(request(None, sof.Poles(plant), None, 0.0))[0])
+        units = natural_units(
+            plant.A, plant.B, plant.C, False, rates(request(None, sof.Poles(plant), None, 0.0), Deadline(np.inf))[0]
+        )
         x = units.states
         gains = units.controls[:, None] / units.measurements
         return plant.A * x / x[:, None] / units.rate, plant.B @ gains @ plant.C * x / x[:, None] / units.rate

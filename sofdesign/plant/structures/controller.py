@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from ..._base import Array
+from ..._base import Array, require_memory
 from ..plant import Plant
 from ..scaling import Units
 
@@ -26,6 +26,15 @@ CANCELLED = 1e-13
 SAME_CONTROLLER, BEYOND_POLES = 1e-6, 1e3
 # The range, as powers of ten, of a random start's size in natural units.
 SIZES = (-2.0, 2.0)
+# Up to this many parameters, a dense product is faster than building a sparse matrix.
+FEW_PARAMETERS = 100
+# A search holds about this many arrays with a K, or a row of its Hessian, for each parameter.
+BASIS_COPIES = 8
+
+
+def require_room(count: int, entries: int, what: str, remedy: str) -> None:
+    """Refuse this many free parameters in a K with that many entries, if their search would pass the memory limit."""
+    require_memory(BASIS_COPIES * count * max(entries, count), what, remedy)
 
 
 def entry_sizes(units: Units, order: int) -> Array:
@@ -61,8 +70,12 @@ class Structure(ABC):
     def _controller(self, units: Units, dt: float, gain_bound: ArrayLike | None, fastest: float) -> Controller:
         """Check the structure against the plant's signals, and build its map. No pole may pass `fastest`."""
 
+    def _require_room(self, nu: int, ny: int) -> None:  # noqa: B027 - most structures have few parameters
+        """Refuse a structure whose map would pass the memory limit, on this many controls and measurements."""
+
     def _plain(self, plant: Plant, gain_bound: ArrayLike | None) -> Controller:
         """Return the map without scaling, which only a search needs."""
+        self._require_room(plant.nu, plant.ny)
         units = Units(np.ones(0), np.ones(plant.nu), np.ones(plant.ny), 1.0)
         return self._controller(units, plant.dt, gain_bound, math.inf)
 
@@ -154,7 +167,9 @@ class Controller:
     @cached_property
     def basis(self) -> Array:
         """The change in K for each entry of theta."""
-        return np.tensordot(self.span.T, self.directions, 1)
+        flat = self.directions.reshape(len(self.span), self.offset.size)
+        span = scipy.sparse.csr_array(self.span.T) if self.size > FEW_PARAMETERS else self.span.T
+        return cast(Array, (span @ flat).reshape(self.size, *self.offset.shape))
 
     def slopes(self, theta: Array) -> Array:
         """Return `basis` at theta."""
@@ -243,9 +258,7 @@ class Controller:
 
     def coordinates(self, K: Array) -> Array:
         """Return the user's free parameters for the gain of this structure nearest to K."""
-        directions = self.directions.reshape(len(self.limit), -1)
-        sizes = np.abs(directions).max(axis=1)
-        return cast(Array, np.linalg.lstsq(directions.T / sizes, (K - self.offset).ravel())[0] / sizes)
+        return cast(Array, (K - self.offset)[self.directions.any(axis=0)])
 
     def theta_of(self, p: Array) -> Array:
         """Return the theta for these values of the user's free parameters."""

@@ -56,11 +56,17 @@ class Formula:
         return bool(self.straight.all() and self.powers.sum(axis=1).max() <= 1)
 
     def __call__(self, p: Array) -> Array:
-        return np.tensordot((p**self.powers).prod(axis=1), self.coefficients, 1)
+        return np.tensordot(_products(p, self.powers), self.coefficients, 1)
 
     def slopes(self, p: Array, units: Array) -> Array:
-        lowered = self.powers - np.eye(len(p))[:, None] * (self.powers != 0)
-        return np.tensordot(self.powers.T * (p**lowered).prod(axis=2), self.coefficients, 1)
+        terms, parameters = self.powers.nonzero()
+        lowered, weights = self.powers[terms] - np.eye(len(p))[parameters], np.zeros(self.powers.T.shape)
+        weights[parameters, terms] = self.powers[terms, parameters] * _products(p, lowered)
+        return np.tensordot(weights, self.coefficients, 1)
+
+
+def _products(p: Array, powers: Array) -> Array:
+    return cast(Array, np.power(p, powers, out=np.ones(powers.shape), where=powers != 0).prod(axis=1))
 
 
 @dataclass(frozen=True, eq=False)

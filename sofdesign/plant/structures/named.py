@@ -113,6 +113,11 @@ class NamedMap(Controller):
     def disturbed(self, theta: Array, factors: Array) -> Array:
         return self.theta_at(self.values(theta) * factors)
 
+    def coordinates(self, K: Array) -> Array:
+        directions = self.directions.reshape(len(self.limit), -1)
+        sizes = np.abs(directions).max(axis=1)
+        return cast(Array, np.linalg.lstsq(directions.T / sizes, (K - self.offset).ravel())[0] / sizes)
+
     def theta_of(self, p: Array) -> Array:
         return self.theta_at(p)
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._base import Array, real_array, require_memory
+from ..._base import Array, real_array
 from ..scaling import Units
-from .controller import Controller, Structure, entry_sizes
+from .controller import Controller, Structure, entry_sizes, require_room
 
 # The order is raised in at most this many steps.
 MOST_LOWER_ORDERS = 6
@@ -25,16 +25,22 @@ class Pattern(Structure):
     order: int
     entries: ArrayLike | None
 
+    def _require_room(self, nu: int, ny: int) -> None:
+        shape = nu + self.order, ny + self.order
+        given, entries = self.entries, math.prod(shape)
+        count = entries if given is None else int(np.isnan(as_pattern("structure", given, shape)).sum())
+        require_room(count, entries, f"a gain of shape {shape}", "lower order, or use fewer signals")
+
     def _controller(self, units: Units, dt: float, gain_bound: ArrayLike | None, fastest: float) -> Controller:
         k, given = self.order, self.entries
         sizes = entry_sizes(units, k)
-        require_memory(3 * sizes.size**2, f"a gain of shape {sizes.shape}", "lower order, or use fewer signals")
         pattern = np.full(sizes.shape, np.nan) if given is None else as_pattern("structure", given, sizes.shape)
         pattern, limit = limited(pattern, gain_bound)
         free, offset, unconstrained = np.isnan(pattern), np.nan_to_num(pattern), given is None and gain_bound is None
         if dt and unconstrained:  # a slow controller state has its pole near 1, and the search should start there
             offset[:k, :k] = (1 - units.rate) * np.eye(k)
-        directions = np.eye(free.size)[free.ravel()].reshape(-1, *free.shape)
+        directions = np.zeros((free.sum(), *free.shape))
+        directions[np.arange(len(directions)), *free.nonzero()] = 1
         orders = {round(order) for order in np.linspace(0, k - 1, MOST_LOWER_ORDERS)}
         alike = k and given is None and not np.asarray(gain_bound).ndim  # the options suit a K of any shape
         lower = tuple(Pattern(order, None) for order in sorted(orders) if alike)

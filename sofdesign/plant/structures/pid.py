@@ -5,7 +5,7 @@ import math
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +14,7 @@ from ..._base import Array
 from ..plant import Plant
 from ..rational import Rounded, entries, matrix, rational, rationals, rounded
 from ..scaling import Units
-from .controller import Caveat, Controller, Structure, entry_sizes, transfer
+from .controller import Caveat, Controller, Structure, entry_sizes, require_room, transfer
 from .curves import Formula, typical
 from .named import NamedMap
 from .pattern import as_pattern, limited
@@ -86,21 +86,21 @@ class PID(Structure):
         gains = self._matrices((len(units.controls), len(units.measurements)))
         return _realisation(rationals(gains), gains != 0, cast(float, self.Tf) if gains[2].any() else 1.0, dt, units)
 
+    def _require_room(self, nu: int, ny: int) -> None:
+        pattern = self._matrices((nu, ny))
+        count, order = int(np.isnan(pattern).sum()), int(pattern[1:].any(axis=(1, 2)).sum()) * min(nu, ny)
+        entries = (nu + order) * (ny + order) * (3 if isinstance(self.Tf, tuple) else 1)  # for three powers of Tf
+        require_room(count, entries, f"a PID with {count:,} free gains", "fix some at 0, or use fewer signals")
+
     def _controller(self, units: Units, dt: float, gain_bound: ArrayLike | None, fastest: float) -> Controller:
         sizes = _sizes(units, dt)
         Tf = float(np.min(self.Tf or 1 / min(FILTER_SPEED * units.rate / (dt or 1), fastest / 2)))
         pattern, limit = limited(self._matrices(sizes.shape[1:]), gain_bound)
         free = np.isnan(pattern)
-        cases = [
-            np.nan_to_num(pattern),
-            np.zeros(free.shape),
-            *np.eye(free.size)[free.ravel()].reshape(-1, *free.shape),
-        ]
-        offset, zero, *each = (_realisation(rationals(gains), pattern != 0, Tf, dt, units) for gains in cases)
-        directions, order = np.array(each) - zero, len(zero) - len(units.controls)
-        pid = PID(Tf, *pattern, nonnegative=self.nonnegative)
-        own = {"pid": pid, "default_filter": self.Tf is None, "unrounded": (offset, directions)}
-        fixed = _PIDMap.of(order, offset.astype(float), directions.astype(float), limit[free], sizes[free], **own)
+        offset, slopes = _linear(pattern, Tf, dt, units)
+        order, pid = len(offset) - len(units.controls), PID(Tf, *pattern, nonnegative=self.nonnegative)
+        own = {"pid": pid, "default_filter": self.Tf is None, "unrounded": (offset, slopes)}
+        fixed = _PIDMap.of(order, offset.astype(float), slopes.dense(float), limit[free], sizes[free], **own)
         fixed = replace(fixed, low=np.zeros(fixed.size)) if self.nonnegative else fixed
         return (
             _FilterMap.around(fixed, self.Tf, units, dt) if isinstance(self.Tf, tuple) and pattern[2].any() else fixed
@@ -111,7 +111,7 @@ class PID(Structure):
 class _PIDMap(Controller):
     pid: PID
     default_filter: bool
-    unrounded: tuple[Array, Array]
+    unrounded: "tuple[Array, _Slopes]"
 
     has_free_states = False
     richer = "a general controller in place of the PID"
@@ -129,7 +129,17 @@ class _PIDMap(Controller):
         return "Tf is the default; PID(Tf=(low, high)) tunes it too, which may do better." * bool(matters)
 
     def exact(self) -> tuple[Array, Array]:
-        return self.unrounded
+        return self.unrounded[0], self.unrounded[1].dense(object)
+
+    def coordinates(self, K: Array) -> Array:
+        """Each Kp shares its entry with a Kd, but every other gain has one of its own in Bc or Cc."""
+        gains, rows, columns, values, _ = self.unrounded[1]
+        p, values, rest = np.zeros(len(self.low)), values.astype(float), K - self.offset
+        own = (rows < self.order) | (columns < self.order)
+        p[gains[own]] = rest[rows[own], columns[own]] / values[own]
+        direct = ~np.isin(gains, gains[own])
+        p[gains[direct]] = (rest - np.tensordot(p, self.directions, 1))[rows[direct], columns[direct]]
+        return p
 
     def simpler(self) -> list[Structure]:
         """Return the PIDs without the terms that can vanish, which have fewer states."""
@@ -191,22 +201,16 @@ class _FilterMap(NamedMap):
     @classmethod
     def around(cls, fixed: _PIDMap, times: tuple[float, float], units: Units, dt: float) -> Controller:
         pattern, count = fixed.pid._stacked(), fixed.size
-        free, spans = np.isnan(pattern), rationals([1, 2, 4]) * rational(times[1] + dt)
-        cases = [
-            np.nan_to_num(pattern),
-            np.zeros(free.shape),
-            *np.eye(free.size)[free.ravel()].reshape(-1, *free.shape),
-        ]
-        offset, zero, *each = (
-            np.array([_realisation(rationals(gains), pattern != 0, span - rational(dt), dt, units) for span in spans])
-            for gains in cases
-        )
+        spans = rationals([1, 2, 4]) * rational(times[1] + dt)
+        each = [_linear(pattern, span - rational(dt), dt, units) for span in spans]
+        stacks = np.array([[offset, *slopes.dense(object)] for offset, slopes in each])
         solve = entries(matrix(np.array([[span**-power for power in range(3)] for span in spans])).inv())
-        coefficients = np.concatenate([np.tensordot(solve, K, 1) for K in (offset, *(K - zero for K in each))])
+        used, coefficients = stacks.astype(bool).any(axis=0), np.zeros(stacks.shape)
+        coefficients[:, used] = solve @ stacks[:, used]
         powers = np.c_[np.repeat(np.eye(count + 1, count, -1), 3, axis=0), np.tile([0, -1, -2], count + 1)]
         ends = np.c_[[fixed.low, fixed.high], np.add(times, dt)]
         return cls.on(
-            Formula(powers, coefficients.astype(float)),
+            Formula(powers, np.concatenate(coefficients.swapaxes(0, 1))),
             [*fixed.names, "Tf"],
             ends,
             typical(*ends),
@@ -237,6 +241,37 @@ class _FilterMap(NamedMap):
 def _sizes(units: Units, dt: float) -> Array:
     rate = units.rate / (dt or 1)
     return cast(Array, entry_sizes(units, 0) * np.array([1, rate, 1 / rate])[:, None, None])
+
+
+class _Slopes(NamedTuple):
+    """The entries of K that each free gain of a PID changes, and in rational numbers by how much."""
+
+    gains: Array
+    rows: Array
+    columns: Array
+    values: Array
+    shape: tuple[int, ...]
+
+    def dense(self, kind: type) -> Array:
+        directions = np.zeros(self.shape, dtype=kind)
+        directions[self.gains, self.rows, self.columns] = self.values
+        return directions
+
+
+def _linear(pattern: Array, filter_time: float, dt: float, units: Units) -> tuple[Array, _Slopes]:
+    """Return K with the free gains at 0, and its slopes in them. Within a term no two gains share an entry."""
+    free, parts = np.isnan(pattern), []
+
+    def realised(gains: Array) -> Array:
+        return _realisation(rationals(gains), pattern != 0, filter_time, dt, units)
+
+    zero, numbers = realised(np.zeros(free.shape)), free.cumsum().reshape(free.shape) - 1
+    for term in np.eye(3)[:, :, None, None] * free:
+        ones, numbered = realised(term) - zero, realised(term * numbers) - zero
+        at = ones.nonzero()
+        parts.append(((numbered[at] / ones[at]).astype(int), *at, ones[at]))
+    gains, rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
+    return realised(np.nan_to_num(pattern)), _Slopes(gains, rows, columns, values, (free.sum(), *zero.shape))
 
 
 def _realisation(gains: Array, used: Array, filter_time: float, sample_time: float, units: Units) -> Array:
