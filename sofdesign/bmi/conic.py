@@ -5,7 +5,7 @@ from typing import Any
 import cvxpy
 from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
 
-from .polynomials import Expander, NotPolynomialError, degree_error, exponent, is_product, is_square, kind
+from .polynomials import Expander, NotPolynomialError, degree_error, evaluable, exponent, is_product, is_square, kind
 
 cp: Any = cvxpy  # its annotations are too partial for strict checking
 
@@ -57,7 +57,7 @@ def _rewritten(item: Any, expand: Expander) -> tuple[Any, list[Any]]:
 def _hidden(expression: Any, expand: Expander, squares: bool) -> Any:
     """Copy an expression with values for its parameters, and stand-ins for its products."""
     if not expression.variables():
-        return cp.Constant(expression.value) if expression.parameters() else expression
+        return cp.Constant(evaluable(expression).value) if expression.parameters() else expression
     power = exponent(expression)
     if power is not None and power > 2 and power.is_integer():  # CVXPY would confine an odd power to x >= 0
         raise degree_error(expression)

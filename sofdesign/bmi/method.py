@@ -14,6 +14,7 @@ from ..solver.products import product_variables
 from .conic import cp
 from .diagnosis import conflict, vanishing
 from .duals import dual_values
+from .polynomials import evaluable
 from .search import solve_locally, starting_point
 from .translation import Translation
 
@@ -96,7 +97,7 @@ def _report(problem: Any, translation: Translation, solution: Solution, is_globa
         status, message = NOT_FOUND, f"The point found breaks `{broken}`; rescale that constraint or its variables."
     else:
         status = cp.USER_LIMIT if not solution.success else cp.OPTIMAL if is_global else cp.OPTIMAL_INACCURATE
-        value = float(np.asarray(problem.objective.value).item())
+        value = float(np.asarray(evaluable(problem.objective.expr).value).item())
         for warning in vanishing(translation, solution.x):
             message += f" {warning}"
             warnings.warn(warning, stacklevel=4)
@@ -128,10 +129,10 @@ def _first_broken(problem: Any) -> Any:
     for constraint in [*problem.constraints, *(c for variable in problem.variables() for c in variable.domain)]:
         sides = [np.asarray(abs(side.toarray() if hasattr(side, "toarray") else side)) for side in _sides(constraint)]
         size = max(np.max(side, where=np.isfinite(side), initial=1.0) for side in sides)
-        if not np.max(np.abs(constraint.residual)) <= ACCEPTED_VIOLATION * size:
+        if not np.max(np.abs(evaluable(constraint).residual)) <= ACCEPTED_VIOLATION * size:
             return constraint
     return None
 
 
 def _sides(constraint: Any) -> list[Any]:
-    return [arg.value * 1.0 for arg in constraint.args]
+    return [evaluable(arg).value * 1.0 for arg in constraint.args]

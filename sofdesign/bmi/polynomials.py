@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from cvxpy import Variable
 from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.reshape import reshape
 
 from .._base import Array, real_array
 from .unknowns import Unknowns
@@ -39,6 +40,13 @@ def is_square(expression: Any) -> bool:
     if kind(expression) in ("quad_over_lin", "QuadForm"):
         return not expression.args[1].variables()
     return exponent(expression) == 2
+
+
+def evaluable(item: Any) -> Any:
+    """Return an expression or a constraint whose value is right: upper_tri's lacks an axis, and so broadcasts."""
+    args = [evaluable(arg) for arg in item.args]
+    item = item if all(new is old for new, old in zip(args, item.args, strict=True)) else item.copy(args)
+    return reshape(item, item.shape, order="F") if kind(item) == "upper_tri" else item
 
 
 def exponent(expression: Any) -> float | None:
@@ -81,7 +89,7 @@ class Expander:
 
     def _expand(self, expression: Any) -> Polynomial:
         if not expression.variables():
-            return {(): real_array(f"`{expression}`", expression.value, allow_inf=True)}
+            return {(): real_array(f"`{expression}`", evaluable(expression).value, allow_inf=True)}
         if isinstance(expression, Variable):
             numbers = self.unknowns.numbers(expression)
             return {(): np.zeros(numbers.shape)} | {(k,): 1.0 * (numbers == k) for k in numbers[numbers >= 0].tolist()}

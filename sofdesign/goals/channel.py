@@ -182,7 +182,9 @@ class ChannelGoal(Goal):
         items: Any = self._outputs
         sizes = [len(indices("outputs", item, plant, "z")) for item in items] if len(self._weights) > 1 else [len(z)]
         ends = np.cumsum(sizes).tolist()
-        parts = tuple((slice(end - size, end), W) for size, end, W in zip(sizes, ends, self._weights, strict=False))
+        parts = tuple(
+            (slice(end - size, end), W.on(plant.dt)) for size, end, W in zip(sizes, ends, self._weights, strict=False)
+        )
         return Channel(plant, z, w, parts, self._band or EVERYWHERE)
 
     def _require_fit(self, channel: Channel) -> None:

@@ -24,7 +24,7 @@ from .channel import Channel
 from .goal import Estimate, Site
 from .measure import Evaluation
 from .norm import Norm, NormGoal, balanced_loop
-from .signals import Signals
+from .signals import Signals, unambiguous
 from .swept_energy import SweptEnergy
 
 # The search pays for the H2 norm's rounding error as if the unit roundoff were this large. That keeps it away
@@ -43,7 +43,7 @@ class H2(NormGoal):
     def __init__(
         self, plant: object, *, inputs: Signals = None, outputs: Signals = None, weight: object = None
     ) -> None:
-        self._select(plant, inputs, outputs, weight)
+        self._select(unambiguous(plant, inputs, outputs), inputs, outputs, weight)
 
     def _on_states(self, loop: Loop, margin: float) -> Norm:
         return H2Norm(loop, margin)

@@ -24,7 +24,7 @@ from .channel import Channel
 from .h2 import H2Norm
 from .measure import Branches, Evaluation, Measure
 from .norm import Norm, NormGoal
-from .signals import Band, Signals
+from .signals import Band, Signals, unambiguous
 from .swept_peak import RANK_KEY, SweptPeak
 
 # The search has missed a peak when its H-infinity norm is this share under the checked one.
@@ -48,7 +48,7 @@ class Hinf(NormGoal):
         weight: object = None,
         band: Band | None = None,
     ) -> None:
-        self._select(plant, inputs, outputs, weight, band)
+        self._select(unambiguous(plant, inputs, outputs), inputs, outputs, weight, band)
 
     def _on_states(self, loop: Loop, margin: float) -> Norm:
         return HinfNorm(loop, margin)

@@ -13,7 +13,7 @@ import scipy
 
 from .._base import real_number
 from ..analysis.region import Disc, HalfPlane, Region
-from ..plant.plant import Plant, require_alike, require_few
+from ..plant.plant import Plant, require_alike, require_few, with_period
 from ..plant.process import Process
 from ..plant.uncertain import Uncertain
 from .goal import Bound, Goal, Specification
@@ -136,7 +136,7 @@ def request(minimize: object, subject_to: object, region: object, gain_penalty: 
     named += [plant for item in poles for plant in item.plants]
     if not named:
         raise ValueError("no goal or constraint names a plant; add Poles(plant) to subject_to")
-    require_alike(named)
+    require_alike(named := with_period(named))
     plants: dict[Hashable, Plant] = {}
     for plant in named:  # a goal such as LQ holds a plain copy of a process, and the report should know the process
         known = plants.setdefault(key := _dynamics(plant), plant)

@@ -14,13 +14,15 @@ import scipy
 
 from .._base import Array, real_array
 from ..analysis.sweep import in_s, times
-from ..plant.plant import Plant, as_plants
+from ..plant.plant import Plant, as_plants, same_period
 from ..plant.process import Process, is_data
 from ..plant.realisation import state_space
 from ..plant.transfer import System, Transfer
 
 Signals = int | str | Sequence[int | str] | None
 Band = tuple[float, float]
+# The names of the groups of signals in a process's w and z.
+GROUPS = {"w": "rdn", "z": "eyu"}
 # A weight's pole is on the imaginary axis if its damping is below this, and an integrator if it is that much slower
 # than the weight's fastest, or than the sampling.
 UNDAMPED, INTEGRATOR = 1e-9, 1e-13
@@ -48,15 +50,11 @@ def modelled(what: str, plants: list[Plant]) -> list[Plant]:
 
 
 def indices(name: str, signals: Signals, plant: Plant, side: str) -> Array:
-    """Return where the signals lie in the plant's "w" or "z"."""
+    """Return where the signals lie in the plant's "w" or "z". The name of a group comes before any other."""
     labels = plant.labels(side)
     if signals is None:
         return np.arange(len(labels))
-    groups = (
-        {key: plant._group(key) for key in ("rdn" if side == "w" else "eyu") if plant._group(key)}
-        if isinstance(plant, Process)
-        else {}
-    )
+    groups = {key: plant._group(key) for key in GROUPS[side] if isinstance(plant, Process) and plant._group(key)}
     chosen = []
     for signal in np.atleast_1d(np.array(signals, dtype=object)):
         if isinstance(signal, str) and (signal in groups or signal in labels):
@@ -69,6 +67,27 @@ def indices(name: str, signals: Signals, plant: Plant, side: str) -> Array:
     if not chosen:
         raise ValueError(f"{name} is empty; leave it out to take every signal")
     return np.array(chosen)
+
+
+def unambiguous(given: object, inputs: Signals, outputs: Signals) -> list[Plant]:
+    """Return the plants, unless a name that the user typed could mean different signals of one of them."""
+    for plant in (plants := as_plants(given)):
+        for name, signals, side in (("inputs", inputs, "w"), ("outputs", outputs, "z")):
+            for signal in (each for each in np.array(signals, dtype=object, ndmin=1) if isinstance(each, str)):
+                if len(meanings := _meanings(signal, plant, side)) > 1:
+                    raise ValueError(
+                        f"{name} has {signal!r}, which is ambiguous: it can mean {' or '.join(map(str, meanings))} "
+                        f"of {plant.labels(side)}; give indices, or rename the plant's signal"
+                    )
+    return plants
+
+
+def _meanings(signal: str, plant: Plant, side: str) -> list[list[int]]:
+    found = [[i] for i, label in enumerate(plant.labels(side)) if label == signal]
+    if isinstance(plant, Process) and signal in GROUPS[side] and (group := plant._group(signal)):
+        loads = [[plant._tracked + i] for i, own in enumerate(plant._names[0]) if own == signal and side == "w"]
+        return [*(each for each in found + loads if each != group), group]
+    return found
 
 
 def checked_band(band: object) -> Band | None:
@@ -118,13 +137,17 @@ class Weight:
     def scalar(self) -> bool:
         return self.system.D.size == 1
 
+    def on(self, dt: float) -> Weight:
+        """Return it for a plant with this sample time. One written in tf("z") has no period, and takes the plant's."""
+        return Weight(self.system, dt) if self.dt is True and dt else self
+
     def require_fit(self, rows: int, dt: float, band: Band) -> None:
         if not self.scalar and self.system.D.shape[1] != rows:
             raise ValueError(
                 f"a weight needs one input, or one for each of the {rows} signals that it weighs, "
                 f"but has {self.system.D.shape[1]}"
             )
-        if self.dt and not math.isclose(self.dt, dt):
+        if self.dt and not same_period(self.dt, dt):
             raise ValueError(f"a weight has sample time dt={self.dt}, but the plant has dt={dt}; sample them alike")
         for pole in self.poles[self.poles.imag > np.abs(self.poles.real) / UNDAMPED]:
             if band[0] <= pole.imag <= band[1]:

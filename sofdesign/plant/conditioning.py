@@ -12,6 +12,7 @@ import scipy
 from .._base import EPSILON, Array
 from .loop import Loop
 from .plant import Plant, dense
+from .rational import precision
 
 BITS = 256
 # Each change of coordinates gains what floating point can see of the matrix, so a few are enough.
@@ -42,7 +43,7 @@ def _better(plant: Plant) -> Plant | None:
         if EPSILON * np.abs(np.linalg.eigvals(coupling)).max() < ILL_CONDITIONED:
             return None
     loop = Loop.of(plant)
-    with flint.ctx.workprec(BITS):
+    with precision(BITS):
         better = Loop.of_system(_settled(_precise(loop.system()), plant.nx, True), plant.nx, *loop.D11.shape)
     return plant._replace(
         **{key: getattr(better, key) for key in ("A", "B", "C", "B1", "C1") if getattr(better, key).size}
@@ -52,7 +53,7 @@ def _better(plant: Plant) -> Plant | None:
 def precisely_closed(loop: Loop, K: Array) -> Loop:
     """Return the closed loop from w to z in states that keep its digits. It has no u or y."""
     n, (nz, nw), system = len(loop.A), loop.D11.shape, loop.system()
-    with flint.ctx.workprec(BITS):
+    with precision(BITS):
         (own, acting), (measured, D) = (
             map(_precise, np.hsplit(rows, [n + nw])) for rows in np.vsplit(system, [n + nz])
         )

@@ -22,7 +22,11 @@ NOISE = 1e-15
 Triple = tuple[Array, Array, Array]
 
 
-def without_copies(A: Array, B: Array, C: Array, roots: list[Array]) -> Triple:
+def without_copies(A: Array, B: Array, C: Array, roots: list[Array], *, delayed: bool = False) -> Triple:
+    """A system in z - 1 that is `delayed` keeps its stable poles together.
+
+    Splitting one at z = a from n samples of delay would multiply rounding errors by a ** -n.
+    """
     poles = np.concatenate(roots)
     points = poles.real + 1j * np.abs(poles.imag)
     sizes = np.abs(points)
@@ -33,7 +37,8 @@ def without_copies(A: Array, B: Array, C: Array, roots: list[Array]) -> Triple:
         return int(labels[np.abs(points - complex(re, abs(im))).argmin()])
 
     parts, whole = [], (A, B, C)
-    for label in range(count):
+    split = np.unique(labels[np.abs(poles + 1) > 1 - ORIGIN_WIDTH]) if delayed else range(count)
+    for label in split:
         T, Z, k = scipy.linalg.schur(A, sort=lambda re, im, label=label: cluster(re, im) == label)
         T, B, C = np.where(np.abs(T) > NOISE * sizes.max(), T, 0.0), Z.T @ B, C @ Z
         X = scipy.linalg.solve_sylvester(T[:k, :k], -T[k:, k:], -T[:k, k:]) if k < len(T) else np.zeros((k, 0))
@@ -45,7 +50,7 @@ def without_copies(A: Array, B: Array, C: Array, roots: list[Array]) -> Triple:
         probes = members.mean() + (radius or 1.0) * np.exp([0.7j, 2.1j])
         parts.append(_reduced((T[:k, :k], B[:k] - X @ B[k:], C[:, :k]), least, whole, probes))
         A, B, C = T[k:, k:], B[k:], C[:, :k] @ X + C[:, k:]
-    blocks, columns, rows = zip(*parts, strict=True)
+    blocks, columns, rows = zip(*parts, (A, B, C), strict=True)
     A = scipy.linalg.block_diag(*blocks)
     return np.where(np.abs(A) > NOISE * sizes.max(), A, 0.0), np.vstack(columns), np.hstack(rows)
 

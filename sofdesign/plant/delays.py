@@ -143,5 +143,7 @@ def _entry_by_entry(system: System, delays: Array, dt: float, short: bool) -> Sy
     if not len(poles) or ((np.abs(poles) - 1 if dt else poles.real) < -SAME_DELAY * np.abs(poles).max()).all():
         return model
     shift, lines = float(bool(dt)), [np.linalg.eigvals(_line(delay, dt, order).A) for delay in delays[delays > 0]]
-    A, B, C = without_copies(model.A - shift * np.eye(len(model.A)), *model[1:3], [x - shift for x in (poles, *lines)])
+    A, B, C = without_copies(
+        model.A - shift * np.eye(len(model.A)), *model[1:3], [x - shift for x in (poles, *lines)], delayed=bool(dt)
+    )
     return System(A + shift * np.eye(len(A)), B, C, model.D)

@@ -1,5 +1,6 @@
 """The plant, checked once at entry."""
 
+import copy
 import math
 import numbers
 from collections.abc import Sequence
@@ -241,7 +242,16 @@ def as_plants(plants: object) -> list[Plant]:
     if not plants:
         raise ValueError("plant is an empty list; give at least one plant")
     require_few(len(plants))
-    return [as_plant(plant, f"plant[{i}]") for i, plant in enumerate(plants)]
+    return with_period([as_plant(plant, f"plant[{i}]") for i, plant in enumerate(plants)])
+
+
+def with_period(plants: list[Plant]) -> list[Plant]:
+    """Give a first plant with dt=True the others' dt=1.0, since controllers are matched against it."""
+    if plants[0].dt is not True or not any(plant.dt == 1 and plant.dt is not True for plant in plants):
+        return plants
+    first = copy.copy(plants[0])
+    first.dt = 1.0
+    return [first, *plants[1:]]
 
 
 def require_few(count: int) -> None:
@@ -256,10 +266,10 @@ def same_period(one: float, other: float) -> bool:
     return math.isclose(one, other, rel_tol=SAME_PERIOD)
 
 
-def require_sampled_alike(name: str, given: float | None, dt: float) -> None:
+def require_sampled_alike(name: str, given: float | None, dt: float, hint: str = "") -> None:
     """A discrete system with dt=True has no period of its own, and so suits any. One with dt=1.0 does not."""
     if given is not None and not (given and dt if given is True or dt is True else same_period(given, dt)):
-        raise ValueError(f"{name} has sample time dt={given}, but the plant has dt={dt}; sample them alike")
+        raise ValueError(f"{name} has sample time dt={given}, but the plant has dt={dt}; sample them alike{hint}")
 
 
 def require_alike(plants: Sequence[Plant]) -> None:

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
-from flint import fmpq, fmpq_mat
+from flint import ctx, fmpq, fmpq_mat
 from numpy.typing import ArrayLike
 
 from .._base import Array
+
+_PRECISION_LOCK = threading.RLock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +24,13 @@ class Rounded:
     """
 
     exact: Array | None
+
+
+@contextmanager
+def precision(bits: int) -> Iterator[None]:
+    """Compute with this many bits. flint has one such setting for the whole process, so threads take turns."""
+    with _PRECISION_LOCK, ctx.workprec(bits):
+        yield
 
 
 def rational(value: float | fmpq) -> fmpq:

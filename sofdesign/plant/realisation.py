@@ -11,12 +11,14 @@ import numpy as np
 import scipy
 from flint import fmpq, fmpq_poly
 
-from .._base import Array, real_array
+from .._base import Array, real_array, require_memory
 from .copies import without_copies
 from .rational import Rounded, entries, matrix, rationals, rounded
 
 # Copies are removed exactly from a realisation of up to this order.
 MOST_EXACT_ORDER = 60
+# A rational entry takes the memory of about this many floats.
+RATIONAL_SIZE = 8
 
 
 def state_space(sys: Any) -> tuple[Array, int, Rounded | None]:
@@ -26,6 +28,8 @@ def state_space(sys: Any) -> tuple[Array, int, Rounded | None]:
         return np.block([[A, B], [C, D]]), len(A), None
     if not hasattr(sys, "input_labels") or not hasattr(sys, "den"):
         raise TypeError(f"sys must be a python-control StateSpace or TransferFunction, not {type(sys).__name__}")
+    poles = sum(len(entry) - 1 for row in sys.den for entry in row)
+    require_memory(RATIONAL_SIZE * poles**2, f"a transfer function with {poles:,} poles", "give it in state space")
     # Fast sampling crowds the poles around z = 1, so a discrete system is realised in z - 1.
     shift, shape = int(bool(sys.dt)), (sys.noutputs, sys.ninputs)
     fractions = {
@@ -39,7 +43,8 @@ def state_space(sys: Any) -> tuple[Array, int, Rounded | None]:
             system.astype(float),
             [np.linalg.eigvals(_entry(0 * each, each, shift)[:-1, :-1].astype(float)) for each in denominators],
         )
-        A, B, C = without_copies(floats[:n, :n], floats[:n, n:], floats[n:, :n], roots)
+        delayed = bool(shift) and any(np.count_nonzero(each == -1) > 1 for each in roots)
+        A, B, C = without_copies(floats[:n, :n], floats[:n, n:], floats[n:, :n], roots, delayed=delayed)
         if n <= MOST_EXACT_ORDER:
             system = _minimal(system, n, denominators)
         if len(A) < len(system) - shape[0]:

@@ -14,7 +14,7 @@ from ..analysis.spectrum import Schur
 from ..plant.loop import Loop
 from ..plant.plant import Plant
 from ..plant.process import is_data
-from ..plant.rational import Rounded, matrix
+from ..plant.rational import Rounded, matrix, precision
 from ..plant.sparse import MOST_DENSE_STATES, stays_sparse
 from .exact import EDGE_SLACK, MOST_EXACT_STATES, PRECISION, Boundary, ExactLoop, known_exactly, sharp_roots
 
@@ -108,7 +108,7 @@ def exactly_inside(loop: ExactLoop, K: Array, regions: Sequence[Region], dt: flo
 
 def surely(region: Region, pole: Any, dt: float, *, inside: bool) -> bool:
     """Say whether every point of a pole's enclosure is inside the region's edges, or every point outside one."""
-    with flint.ctx.workprec(PRECISION):
+    with precision(PRECISION):
         if dt and pole.contains(0):  # a deadbeat pole is infinitely fast and fully damped
             return pole.is_zero() and inside == (region.max_frequency is None)
         real, imaginary = (abs(pole).log() / float(dt), abs(pole.arg()) / float(dt)) if dt else (pole.real, pole.imag)

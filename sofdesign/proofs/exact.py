@@ -10,7 +10,7 @@ from flint import fmpq, fmpq_mat, fmpq_poly
 
 from ..plant.loop import Loop
 from ..plant.plant import Plant
-from ..plant.rational import Rounded, matrix
+from ..plant.rational import Rounded, matrix, precision
 
 # Exact arithmetic is used up to this closed-loop order; its cost grows with about the fifth power.
 MOST_EXACT_STATES = 40
@@ -114,14 +114,14 @@ def hurwitz_minors(coefficients: list[Any]) -> Iterator[Any]:
         upper, lower = lower, [entry // minors[-3] for entry in row] if len(minors) > 2 else row
 
 
-def roots(polynomial: fmpq_poly) -> list[Any]:
+def roots(polynomial: fmpq_poly, bits: int = PRECISION) -> list[Any]:
     """Return a rigorous enclosure of each distinct root. A real root's has no imaginary part."""
-    with flint.ctx.workprec(PRECISION):
+    with precision(bits):
         return [root for root, _ in polynomial.numer().complex_roots()]
 
 
 def sharp_roots(polynomial: fmpq_poly) -> list[Any]:
     """Return `roots`, with those that are floats given exactly, so that one on an edge counts as inside."""
-    with flint.ctx.workprec(PRECISION):
+    with precision(PRECISION):
         factors = [factor for factor, _ in polynomial.factor()[1]]
         return [root for f in factors for root in ([flint.acb(-f[0] / f[1])] if f.degree() == 1 else roots(f))]

@@ -3,17 +3,19 @@
 import itertools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from flint import fmpq, fmpq_poly
 
 from .._base import Deadline
-from .exact import hurwitz_minors, roots
+from .exact import PRECISION, hurwitz_minors, roots
 from .family import Family
 
 
 def intervals(families: Sequence[Family], deadline: Deadline) -> list[tuple[float, float]] | None:
-    """Return the open intervals, cut to the gain's range, on which every family passes; None if time runs out.
+    """Return the open intervals, cut to the gain's range, on which every family passes.
 
+    Return None if time runs out, or if the loop is never well posed.
     A pole can cross a boundary only where an end coefficient, or the last Hurwitz minor, of the mapped polynomial
     vanishes. Between the real roots of these, one exact test decides the whole interval.
     """
@@ -36,14 +38,15 @@ def intervals(families: Sequence[Family], deadline: Deadline) -> list[tuple[floa
             critical += [coefficients[0], coefficients[-1], fmpq_poly(minor)]
     if any(polynomial == 0 for polynomial in critical):  # a necessary strict inequality fails for every gain
         return []
-    product = math.prod(critical, start=fmpq_poly([1]))(fmpq_poly([-middle, 1]))  # in the gain itself
-    ends = sorted((root.real for root in roots(product) if root.imag.is_zero()), key=lambda end: end.mid())
-    # Enclosures of distinct roots are disjoint, so a point between two of them separates the roots.
-    low, high = ([_exact(end.mid()) + side * _exact(end.rad()) for end in ends] for side in (-1, 1))
+    if (ends := _real_roots([each(fmpq_poly([-middle, 1])) for each in critical], deadline)) is None:  # of the gain
+        return None
+    low, high = [end.low for end in ends], [end.high for end in ends]
     inner = [_simple_between(a, b) for a, b in zip(high, low[1:], strict=False)]
     samples = [low[0].floor() - 1, *inner, high[-1].ceil() + 1] if ends else [0]
     found = []
-    for sample, span in zip(samples, itertools.pairwise([-math.inf, *map(float, ends), math.inf]), strict=True):
+    for sample, span in zip(
+        samples, itertools.pairwise([-math.inf, *(end.value for end in ends), math.inf]), strict=True
+    ):
         if deadline.expired:
             return None
         offset = fmpq(sample) - middle
@@ -53,6 +56,31 @@ def intervals(families: Sequence[Family], deadline: Deadline) -> list[tuple[floa
     return found
 
 
+class _Root(NamedTuple):
+    low: fmpq
+    high: fmpq
+    value: float
+
+
+def _real_roots(polynomials: list[fmpq_poly], deadline: Deadline) -> list[_Root] | None:
+    """Return disjoint enclosures of all their real roots, in order; None if time runs out.
+
+    Different irreducible factors share no root, so each is taken alone, and enough bits tell their roots apart.
+    """
+    factors = {str(factor): factor for each in deadline.during(polynomials) for factor, _ in each.factor()[1]}
+    bits = PRECISION
+    while True:
+        real = [z.real for each in deadline.during(factors.values()) for z in roots(each, bits) if z.imag.is_zero()]
+        if deadline.expired:
+            return None
+        ends = sorted(
+            _Root(_exact(x.mid()) - _exact(x.rad()), _exact(x.mid()) + _exact(x.rad()), float(x)) for x in real
+        )
+        if all(one.high < other.low for one, other in itertools.pairwise(ends)):
+            return ends
+        bits *= 2
+
+
 def _exact(number: object) -> fmpq:
     mantissa, exponent = number.man_exp()  # type: ignore[attr-defined]
     return fmpq(mantissa) * fmpq(2) ** int(exponent)
@@ -60,8 +88,6 @@ def _exact(number: object) -> fmpq:
 
 def _simple_between(low: fmpq, high: fmpq) -> fmpq:
     """Return a point strictly between two others, with few digits, which keeps the exact test cheap."""
-    if not low < high:
-        raise ArithmeticError("two root enclosures overlap")
     for bits in itertools.count(0, 8):
         point = fmpq(((low + high) * 2**bits / 2).floor(), 2**bits)
         if low < point < high:

@@ -55,6 +55,11 @@ def stabilizing_intervals(
         for each, regions in zip(asked.plants, asked.regions, strict=True)
     ]
     found = intervals(families, deadline)
+    if found is None and not deadline.expired:
+        raise ValueError(
+            "the loop is not well posed: I - K D is singular for every value of the free gain; "
+            "change the entries that structure fixes"
+        )
     if found is None:
         raise TimeoutError(f"the intervals were not decided within time_limit={time_limit} seconds")
     return found

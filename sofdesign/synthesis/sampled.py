@@ -8,12 +8,15 @@ from .._base import Array, Deadline
 from ..goals.goal import Bound
 from ..goals.request import Request
 from ..plant.registers import shortened
-from ..plant.sparse import MOST_DENSE_STATES
+from ..plant.sparse import MOST_DENSE_STATES, is_large
+from ..proofs.impossibility import unconnected_mode
 from ..results.design import Design
-from ..results.verification import Verdict, check, estimates, pid_mark
+from ..results.verification import Verdict, check, estimates, pid_mark, require_checkable
+from ..search.direct import SAME_VALUE
 from ..search.knowledge import AUTOMATIC_BOUND_STATES
 from .ladder import Ladder
 from .reduced import agrees, on_full_plants
+from .run import infeasible
 from .settings import Settings
 
 # A model is worth having if it has at most this share of the states.
@@ -37,6 +40,9 @@ def short_request(request: Request) -> Request | None:
 
 def design_sampled(request: Request, short: Request, settings: Settings, deadline: Deadline) -> Design:
     """The plant itself is searched only if it does not bear the model out, or for a lower bound."""
+    require_checkable(request)
+    if (reason := unconnected_mode(request.plants, request.regions)) is not None:
+        return infeasible(reason, request, settings, deadline)
     warm = settings
     for _ in range(MOST_CORRECTIONS + 1):
         found = Ladder(short, warm, deadline.share(SEARCH_SHARE), on_models=True).design()
@@ -50,11 +56,12 @@ def design_sampled(request: Request, short: Request, settings: Settings, deadlin
         short, warm = replace(short, bounds=bounds), replace(settings, initial=found, starts=1)
     design = replace(on_full_plants(request, found, verdict, deadline), options=settings.recorded(request.plants[0]))
     borne_out = design.success and agrees(request, found, verdict) and not settings.lower_bound
-    work = LEAST_SEARCH * sum(plant.nx**3 for plant in request.plants)
-    if borne_out or "interrupted" in found.message or not deadline.allows(work):
+    affordable = deadline.allows(LEAST_SEARCH * sum(plant.nx**3 for plant in request.plants))
+    if borne_out or "interrupted" in found.message or any(map(is_large, request.plants)) or not affordable:
         return design
     full = Ladder(request, replace(settings, initial=found), deadline).design()
-    return replace(design if design.success and not full.success else full, options=design.options)
+    worse = design.success and (not full.success or design._score < full._score - SAME_VALUE * abs(full._score))
+    return replace(design if worse else full, options=design.options, elapsed=deadline.elapsed)
 
 
 def _corrected(request: Request, short: Request, K: Array, verdict: Verdict) -> Iterator[Bound]:

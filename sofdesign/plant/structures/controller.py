@@ -258,7 +258,7 @@ class Controller:
 
     def coordinates(self, K: Array) -> Array:
         """Return the user's free parameters for the gain of this structure nearest to K."""
-        return cast(Array, (K - self.offset)[self.directions.any(axis=0)])
+        return (K - self.offset)[self.directions.any(axis=0)]
 
     def theta_of(self, p: Array) -> Array:
         """Return the theta for these values of the user's free parameters."""

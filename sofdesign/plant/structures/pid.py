@@ -253,7 +253,7 @@ class _Slopes(NamedTuple):
     shape: tuple[int, ...]
 
     def dense(self, kind: type) -> Array:
-        directions = np.zeros(self.shape, dtype=kind)
+        directions: Array = np.zeros(self.shape, dtype=kind)
         directions[self.gains, self.rows, self.columns] = self.values
         return directions
 
