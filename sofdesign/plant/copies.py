@@ -18,6 +18,8 @@ ORIGIN_WIDTH = 1e-7
 COPY_TOLERANCES, RESPONSE_TOLERANCE = (1e-8, 1e-10, 1e-12, 1e-14, 0.0), 1e-6
 # An entry this small beside the fastest pole is the rounding of a zero, which would turn an integrator into a pole.
 NOISE = 1e-15
+# A link this weak beside the fastest pole comes from rounding, and does not put two integrators in series.
+NO_LINK = 1e-13
 
 Triple = tuple[Array, Array, Array]
 
@@ -40,7 +42,7 @@ def without_copies(A: Array, B: Array, C: Array, roots: list[Array], *, delayed:
     split = np.unique(labels[np.abs(poles + 1) > 1 - ORIGIN_WIDTH]) if delayed else range(count)
     for label in split:
         T, Z, k = scipy.linalg.schur(A, sort=lambda re, im, label=label: cluster(re, im) == label)
-        T, B, C = np.where(np.abs(T) > NOISE * sizes.max(), T, 0.0), Z.T @ B, C @ Z
+        B, C = Z.T @ B, C @ Z
         X = scipy.linalg.solve_sylvester(T[:k, :k], -T[k:, k:], -T[:k, k:]) if k < len(T) else np.zeros((k, 0))
         least = max(sum(cluster(root.real, root.imag) == label for root in entry) for entry in roots)
         members = points[labels == label]
@@ -48,7 +50,8 @@ def without_copies(A: Array, B: Array, C: Array, roots: list[Array], *, delayed:
             0.1 * np.abs(members).max() if np.abs(members).max() > ORIGIN_WIDTH * sizes.max() else 0.01 * sizes.max()
         )
         probes = members.mean() + (radius or 1.0) * np.exp([0.7j, 2.1j])
-        parts.append(_reduced((T[:k, :k], B[:k] - X @ B[k:], C[:, :k]), least, whole, probes))
+        own = T[:k, :k] - np.triu(T[:k, :k] * (np.abs(T[:k, :k]) < NO_LINK * sizes.max()), 1)
+        parts.append(_reduced((own, B[:k] - X @ B[k:], C[:, :k]), least, whole, probes))
         A, B, C = T[k:, k:], B[k:], C[:, :k] @ X + C[:, k:]
     blocks, columns, rows = zip(*parts, (A, B, C), strict=True)
     A = scipy.linalg.block_diag(*blocks)
