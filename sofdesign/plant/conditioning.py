@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from weakref import WeakKeyDictionary
 
 import flint
 import numpy as np
@@ -11,6 +12,7 @@ import scipy
 from .._base import EPSILON, Array
 from .loop import Loop
 from .plant import Plant, dense
+from .rational import precision
 
 BITS = 256
 # Each change of coordinates gains what floating point can see of the matrix, so a few are enough.
@@ -22,20 +24,28 @@ ILL_CONDITIONED = 1e-7
 # Balancing would weaken the links between sampled integrators until rounding their poles at 1 outweighed them.
 WEAKEST_LINK = 1e-5
 
+_BETTER = WeakKeyDictionary[Plant, Plant | None]()
+
 
 def conditioned(plant: Plant) -> Plant:
     """Return the plant in better states if it needs them, as the companion form of a fast-sampled system does."""
     if not plant.dt or plant.nx > MOST_PRECISE_STATES:
         return plant
+    if plant not in _BETTER:
+        _BETTER[plant] = _better(plant)
+    return _BETTER[plant] or plant
+
+
+def _better(plant: Plant) -> Plant | None:
     A, identity = dense(plant.A), np.eye(plant.nx)
     speeds = np.abs(np.linalg.eigvals(A - identity))
     with suppress(np.linalg.LinAlgError):
         resolvent = np.linalg.inv((1 + (np.median(speeds) or 1.0) * np.exp(1.2j)) * identity - A)
         coupling = np.abs(resolvent) @ np.abs(A - np.diag(np.diag(A)))
         if EPSILON * np.abs(np.linalg.eigvals(coupling)).max() < ILL_CONDITIONED:
-            return plant
+            return None
     loop = Loop.of(plant)
-    with flint.ctx.workprec(BITS):
+    with precision(BITS):
         better = Loop.of_system(_settled(_precise(loop.system()), plant.nx, True), plant.nx, *loop.D11.shape)
     return plant._replace(
         **{key: getattr(better, key) for key in ("A", "B", "C", "B1", "C1") if getattr(better, key).size}
@@ -45,7 +55,7 @@ def conditioned(plant: Plant) -> Plant:
 def precisely_closed(loop: Loop, K: Array) -> Loop:
     """Return the closed loop from w to z in states that keep its digits. It has no u or y."""
     n, (nz, nw), system = len(loop.A), loop.D11.shape, loop.system()
-    with flint.ctx.workprec(BITS):
+    with precision(BITS):
         (own, acting), (measured, D) = (
             map(_precise, np.hsplit(rows, [n + nw])) for rows in np.vsplit(system, [n + nz])
         )

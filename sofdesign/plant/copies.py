@@ -18,11 +18,17 @@ ORIGIN_WIDTH = 1e-7
 COPY_TOLERANCES, RESPONSE_TOLERANCE = (1e-8, 1e-10, 1e-12, 1e-14, 0.0), 1e-6
 # An entry this small beside the fastest pole is the rounding of a zero, which would turn an integrator into a pole.
 NOISE = 1e-15
+# A link this weak beside the fastest pole comes from rounding, and does not put two integrators in series.
+NO_LINK = 1e-13
 
 Triple = tuple[Array, Array, Array]
 
 
-def without_copies(A: Array, B: Array, C: Array, roots: list[Array]) -> Triple:
+def without_copies(A: Array, B: Array, C: Array, roots: list[Array], *, delayed: bool = False) -> Triple:
+    """A system in z - 1 that is `delayed` keeps its stable poles together.
+
+    Splitting one at z = a from n samples of delay would multiply rounding errors by a ** -n.
+    """
     poles = np.concatenate(roots)
     points = poles.real + 1j * np.abs(poles.imag)
     sizes = np.abs(points)
@@ -33,7 +39,8 @@ def without_copies(A: Array, B: Array, C: Array, roots: list[Array]) -> Triple:
         return int(labels[np.abs(points - complex(re, abs(im))).argmin()])
 
     parts, whole = [], (A, B, C)
-    for label in range(count):
+    split = np.unique(labels[np.abs(poles + 1) > 1 - ORIGIN_WIDTH]) if delayed else range(count)
+    for label in split:
         T, Z, k = scipy.linalg.schur(A, sort=lambda re, im, label=label: cluster(re, im) == label)
         B, C = Z.T @ B, C @ Z
         X = scipy.linalg.solve_sylvester(T[:k, :k], -T[k:, k:], -T[:k, k:]) if k < len(T) else np.zeros((k, 0))
@@ -43,9 +50,10 @@ def without_copies(A: Array, B: Array, C: Array, roots: list[Array]) -> Triple:
             0.1 * np.abs(members).max() if np.abs(members).max() > ORIGIN_WIDTH * sizes.max() else 0.01 * sizes.max()
         )
         probes = members.mean() + (radius or 1.0) * np.exp([0.7j, 2.1j])
-        parts.append(_reduced((T[:k, :k], B[:k] - X @ B[k:], C[:, :k]), least, whole, probes))
+        own = T[:k, :k] - np.triu(T[:k, :k] * (np.abs(T[:k, :k]) < NO_LINK * sizes.max()), 1)
+        parts.append(_reduced((own, B[:k] - X @ B[k:], C[:, :k]), least, whole, probes))
         A, B, C = T[k:, k:], B[k:], C[:, :k] @ X + C[:, k:]
-    blocks, columns, rows = zip(*parts, strict=True)
+    blocks, columns, rows = zip(*parts, (A, B, C), strict=True)
     A = scipy.linalg.block_diag(*blocks)
     return np.where(np.abs(A) > NOISE * sizes.max(), A, 0.0), np.vstack(columns), np.hstack(rows)
 
@@ -59,7 +67,7 @@ def _reduced(part: Triple, least: int, whole: Triple, probes: Array) -> Triple:
     sizes = np.abs(response(*whole))
     sizes = np.where(sizes > 0, sizes, sizes.max())
     # Splitting the clusters leaves noise where a signal has none of these poles, and that is no direction.
-    shown = np.abs(response(*part)) > COPY_TOLERANCES[-2] * sizes
+    shown = np.abs(response(*part)) > COPY_TOLERANCES[-3] * sizes
     for tolerance in COPY_TOLERANCES:
         A, B, C = part[0], part[1] * shown.any(axis=(0, 1)), part[2] * np.asarray(shown.any(axis=(0, 2)))[:, None]
         for _ in range(2):  # the reachable part, and then the same of its dual
@@ -72,12 +80,12 @@ def _reduced(part: Triple, least: int, whole: Triple, probes: Array) -> Triple:
 
 def _reachable(A: Array, B: Array, tolerance: float) -> Array:
     """Return an orthonormal basis of the reachable subspace."""
-    sizes = np.linalg.norm(B, axis=0)
+    sizes, speed = np.linalg.norm(B, axis=0), np.linalg.norm(A, 2) or 1.0
     basis, block = np.zeros((len(A), 0)), B[:, sizes > 0] / sizes[sizes > 0]
     while block.size and basis.shape[1] < len(A):
         for _ in range(2):
             block = block - basis @ (basis.T @ block)
         vectors, values, _ = np.linalg.svd(block, full_matrices=False)
         new = vectors[:, values > tolerance][:, : len(A) - basis.shape[1]]
-        basis, block = np.hstack((basis, new)), A @ new / (np.linalg.norm(A, 2) or 1.0)
+        basis, block = np.hstack((basis, new)), A @ new / speed
     return basis

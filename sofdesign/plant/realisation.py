@@ -11,12 +11,14 @@ import numpy as np
 import scipy
 from flint import fmpq, fmpq_poly
 
-from .._base import Array, real_array
+from .._base import Array, real_array, require_memory
 from .copies import without_copies
 from .rational import Rounded, entries, matrix, rationals, rounded
 
 # Copies are removed exactly from a realisation of up to this order.
 MOST_EXACT_ORDER = 60
+# A rational entry takes the memory of about this many floats.
+RATIONAL_SIZE = 8
 
 
 def state_space(sys: Any) -> tuple[Array, int, Rounded | None]:
@@ -26,20 +28,23 @@ def state_space(sys: Any) -> tuple[Array, int, Rounded | None]:
         return np.block([[A, B], [C, D]]), len(A), None
     if not hasattr(sys, "input_labels") or not hasattr(sys, "den"):
         raise TypeError(f"sys must be a python-control StateSpace or TransferFunction, not {type(sys).__name__}")
+    poles = sum(len(entry) - 1 for row in sys.den for entry in row)
+    require_memory(RATIONAL_SIZE * poles**2, f"a transfer function with {poles:,} poles", "give it in state space")
     # Fast sampling crowds the poles around z = 1, so a discrete system is realised in z - 1.
     shift, shape = int(bool(sys.dt)), (sys.noutputs, sys.ninputs)
     fractions = {
         (i, j): _fraction(sys.num[i][j], sys.den[i][j], f"entry ({i}, {j}) of sys", shift) for i, j in np.ndindex(shape)
     }
     denominators = [denominator for _, denominator in fractions.values() if denominator.degree()]
-    system, known = _entry_by_entry(fractions, shape), True
+    system, known = _entry_by_entry(fractions, shape, shift), True
     n = len(system) - shape[0]
     if len(denominators) > 1:
         floats, roots = (
             system.astype(float),
-            [np.linalg.eigvals(_companion(each)[0].astype(float)) for each in denominators],
+            [np.linalg.eigvals(_entry(0 * each, each, shift)[:-1, :-1].astype(float)) for each in denominators],
         )
-        A, B, C = without_copies(floats[:n, :n], floats[:n, n:], floats[n:, :n], roots)
+        delayed = bool(shift) and any(np.count_nonzero(each == -1) > 1 for each in roots)
+        A, B, C = without_copies(floats[:n, :n], floats[:n, n:], floats[n:, :n], roots, delayed=delayed)
         if n <= MOST_EXACT_ORDER:
             system = _minimal(system, n, denominators)
         if len(A) < len(system) - shape[0]:
@@ -69,16 +74,31 @@ def _companion(polynomial: fmpq_poly) -> tuple[Array, Array]:
     return A * scale / scale[:, None], scale
 
 
-def _entry_by_entry(fractions: dict[tuple[int, int], tuple[fmpq_poly, fmpq_poly]], shape: tuple[int, int]) -> Array:
+def _entry(top: fmpq_poly, bottom: fmpq_poly, shift: int) -> Array:
+    """Realise one entry. Poles at z = 0 form a shift register, since rounding would scatter them in a companion."""
+    n, unshift = bottom.degree(), fmpq_poly([-shift, 1])
+    samples = shift * next(k for k, coefficient in enumerate(bottom(unshift).coeffs()) if coefficient)
+    bottom //= fmpq_poly([shift, 1]) ** samples
+    (taps, rest), order = divmod(top, bottom), bottom.degree()
+    system = np.full((n + 1, n + 1), fmpq(), dtype=object)
+    line = [n, *range(order, n)]  # the input, and its past values
+    system[line[1:], line[:-1]], system[line[1:], line[1:]] = fmpq(1), fmpq(-1)
+    taps = taps(unshift)
+    system[n, line] = [taps[samples - k] for k in range(samples + 1)]
+    if order:
+        system[:order, :order], scale = _companion(bottom)
+        system[0, line[-1]], system[n, :order] = 1 / scale[0], scale * [rest[k] for k in reversed(range(order))]
+    return system
+
+
+def _entry_by_entry(
+    fractions: dict[tuple[int, int], tuple[fmpq_poly, fmpq_poly]], shape: tuple[int, int], shift: int
+) -> Array:
     n, start = sum(bottom.degree() for _, bottom in fractions.values()), 0
     system = np.full((n + shape[0], n + shape[1]), fmpq(), dtype=object)
     for (i, j), (top, bottom) in fractions.items():
-        order = bottom.degree()
-        system[n + i, n + j], own, rest = top[order], np.s_[start : start + order], top % bottom
-        if order:
-            system[own, own], scale = _companion(bottom)
-            system[start, n + j], system[n + i, own] = 1 / scale[0], scale * [rest[k] for k in reversed(range(order))]
-        start += order
+        own = range(start, start + bottom.degree())
+        system[np.ix_([*own, n + i], [*own, n + j])], start = _entry(top, bottom, shift), own.stop
     return system
 
 

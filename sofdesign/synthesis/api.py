@@ -28,6 +28,7 @@ from .interpolated import design_interpolated, needs_interpolation
 from .ladder import Ladder
 from .reduced import design_large, needs_reduction
 from .robust import design_robust
+from .sampled import design_sampled, short_request
 from .settings import Settings
 from .settled import design_globally
 
@@ -134,6 +135,7 @@ def synthesize(
     asked = request(minimize, subject_to, region, gain_penalty)
     given |= {"structure": from_word(structure, asked.plants[0], order)} if isinstance(structure, str) else {}
     settings = Settings(**{field.name: given[field.name] for field in fields(Settings)})
+    settings.require_room(asked.plants[0])
     if isinstance(gain_bound, tuple) and [*map(np.isscalar, gain_bound)] == [True] * 2 and len({*gain_bound}) == 2:
         warnings.warn(f"gain_bound={gain_bound} is read entry by entry: {NO_RANGE}", stacklevel=2)
     with one_blas_thread(), np.errstate(all="ignore"):
@@ -145,6 +147,8 @@ def synthesize(
 def _design(asked: Request, settings: Settings, deadline: Deadline) -> Design:
     if settings.global_search:
         design = design_globally(asked, settings, deadline)
+    elif (short := short_request(asked)) is not None:
+        design = design_sampled(asked, short, settings, deadline)
     elif needs_reduction(asked):
         design = design_large(asked, settings, deadline)
     elif needs_interpolation(asked):
