@@ -67,6 +67,7 @@ def design_sampled(request: Request, short: Request, settings: Settings, deadlin
 def _corrected(request: Request, short: Request, K: Array, verdict: Verdict) -> Iterator[Bound]:
     """Yield the model's bounds, each tightened if K breaks it on the plant."""
     for true, own in zip(request.bounds, short.bounds, strict=True):
-        miss = max(map(sum, estimates(true.goal, request, K, verdict.poles))) - true.limit if verdict.poles else 0.0
+        found = estimates(true.goal, request, K, verdict.poles) if verdict.poles else []
+        miss = max((value + error for value, error, _ in found), default=true.limit) - true.limit
         inset = own._inset + OVERCORRECTION * miss / (abs(true.limit) or 1.0)
         yield replace(own, _inset=inset) if own._inset < inset < 1 else own
