@@ -18,8 +18,6 @@ ORIGIN_WIDTH = 1e-7
 COPY_TOLERANCES, RESPONSE_TOLERANCE = (1e-8, 1e-10, 1e-12, 1e-14, 0.0), 1e-6
 # An entry this small beside the fastest pole is the rounding of a zero, which would turn an integrator into a pole.
 NOISE = 1e-15
-# A link this weak beside the fastest pole comes from rounding, and does not put two integrators in series.
-NO_LINK = 1e-13
 
 Triple = tuple[Array, Array, Array]
 
@@ -50,7 +48,7 @@ def without_copies(A: Array, B: Array, C: Array, roots: list[Array], *, delayed:
             0.1 * np.abs(members).max() if np.abs(members).max() > ORIGIN_WIDTH * sizes.max() else 0.01 * sizes.max()
         )
         probes = members.mean() + (radius or 1.0) * np.exp([0.7j, 2.1j])
-        own = T[:k, :k] - np.triu(T[:k, :k] * (np.abs(T[:k, :k]) < NO_LINK * sizes.max()), 1)
+        own = T[:k, :k] * (np.abs(T[:k, :k]) > NOISE * sizes.max())
         parts.append(_reduced((own, B[:k] - X @ B[k:], C[:, :k]), least, whole, probes))
         A, B, C = T[k:, k:], B[k:], C[:, :k] @ X + C[:, k:]
     blocks, columns, rows = zip(*parts, (A, B, C), strict=True)
@@ -66,10 +64,11 @@ def _reduced(part: Triple, least: int, whole: Triple, probes: Array) -> Triple:
 
     sizes = np.abs(response(*whole))
     sizes = np.where(sizes > 0, sizes, sizes.max())
-    # Splitting the clusters leaves noise where a signal has none of these poles, and that is no direction.
-    shown = np.abs(response(*part)) > COPY_TOLERANCES[-3] * sizes
     for tolerance in COPY_TOLERANCES:
-        A, B, C = part[0], part[1] * shown.any(axis=(0, 1)), part[2] * np.asarray(shown.any(axis=(0, 2)))[:, None]
+        # Splitting the clusters leaves noise between copies, and where a signal has none of these poles.
+        shown = np.abs(response(*part)) > max(tolerance, COPY_TOLERANCES[-2]) * sizes
+        A = part[0] - np.triu(part[0] * (np.abs(part[0]) < tolerance * abs(probes[0] - probes[1])), 1)
+        B, C = part[1] * shown.any(axis=(0, 1)), part[2] * np.asarray(shown.any(axis=(0, 2)))[:, None]
         for _ in range(2):  # the reachable part, and then the same of its dual
             basis = _reachable(A, B, tolerance)
             A, B, C = (basis.T @ A @ basis).T, (C @ basis).T, B.T @ basis
