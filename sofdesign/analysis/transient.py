@@ -14,6 +14,8 @@ from .spectrum import eigenvalues
 
 # Modes within this ratio of speed are sampled alike.
 SPEED_RATIO = 4.0
+# A sampled loop of higher order than this may hold more numbers, in proportion.
+FEW_STATES = 100
 
 
 class Sampling(NamedTuple):
@@ -73,7 +75,8 @@ class Motion:
         numbers = sum(length / max(step, bool(self.dt)) for step, length in stretches) * 2 * self.nw * len(self.M)
         if not numbers < math.inf:
             raise np.linalg.LinAlgError("a pole lies on the boundary")
-        wider = max(numbers / sampling.most, 1.0)
+        # Samples of delay are states with fast poles, whose response cannot be thinned.
+        wider = max(numbers / sampling.most / max(bool(self.dt) * self.n / FEW_STATES, 1), 1.0)
         steps = [(int(max(step, 1) * wider) if self.dt else step * wider, length) for step, length in stretches]
         turns = [step / fine for (step, _), (fine, _) in zip(steps, stretches, strict=True) if step > 1 or not self.dt]
         blur = (sampling.turn * max(turns, default=0.0)) ** 4 / 24

@@ -92,7 +92,7 @@ def load_plant(
 
 def _plant(found: Workspace | Plant, details: dict[str, Any], dt: float | None, descriptor: bool | None) -> Plant:
     if isinstance(found, Plant):
-        if dt not in (None, found.dt):
+        if dt is not None and (dt, dt is True) != (found.dt, found.dt is True):
             raise ValueError("dt cannot be given for a measured response or a saved process")
         return found
     if found.transfer_function:

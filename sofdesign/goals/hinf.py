@@ -15,12 +15,14 @@ from ..formulations.dissipation import LEAST_SLACK, dissipation, normalised, ret
 from ..formulations.lyapunov import centred
 from ..plant.loop import Loop
 from ..plant.plant import Plant
+from ..plant.process import Process
 from ..proofs.bounds import hinf_bound
 from ..proofs.enclosures.gains import Gains
 from ..proofs.enclosures.outcome import BoxTest
 from ..proofs.enclosures.peak import PeakTest
 from ..proofs.family import Family
 from .channel import Channel
+from .goal import Estimate
 from .h2 import H2Norm
 from .measure import Branches, Evaluation, Measure
 from .norm import Norm, NormGoal
@@ -55,6 +57,11 @@ class Hinf(NormGoal):
 
     def _on_frequencies(self, channel: Channel, margin: float, model: Norm | None) -> SweptPeak:
         return SweptPeak(channel, margin, model)
+
+    def _value(self, plant: Plant, K: Array, poles: Array) -> Estimate:
+        if isinstance(plant, Process) and plant._lag:  # even where it is states, a delay is quicker as a phase
+            return SweptPeak(self._channel(plant), 0.0).estimate(K)
+        return super()._value(plant, K, poles)
 
     def _box_tests(self, plant: Plant, gains: Gains) -> list[BoxTest]:
         return [PeakTest(self._channel(plant).weighted_loop(gains))]

@@ -12,14 +12,14 @@ from ..analysis.curve import Curve
 from ..analysis.simulation import Simulation
 from ..analysis.sweep import Sweep
 from ..analysis.transient import Extrema, Motion, Sampling
-from ..plant.plant import Plant, as_plants
+from ..plant.plant import Plant
 from ..plant.process import Process
 from ..plant.structures.controller import Controller
 from ..plant.transfer import System
 from .channel import Channel
 from .goal import Estimate, Site
 from .measure import Branches
-from .signals import Signals, Weight, modelled
+from .signals import Signals, Weight, modelled, unambiguous
 from .transient import TimeGoal, Transient
 
 # The gradient takes in at most this many sign changes a signal, and none between lobes below that share.
@@ -36,7 +36,7 @@ class IAE(TimeGoal):
     _off_rest = "use PeakResponse"
 
     def __init__(self, plant: object, *, inputs: Signals = None, outputs: Signals = None) -> None:
-        plants = modelled("IAE", as_plants(plant))
+        plants = modelled("IAE", unambiguous(plant, inputs, outputs))
         if isinstance(plants[0], Process):
             inputs = ["r", "d"] if inputs is None and plants[0].two_dof else inputs
             outputs = "e" if outputs is None else outputs

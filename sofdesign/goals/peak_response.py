@@ -9,12 +9,12 @@ import numpy as np
 from .._base import Array, one_of, real_number
 from ..analysis.simulation import Simulation
 from ..analysis.transient import Extrema, Motion, Sampling
-from ..plant.plant import Plant, as_plants
+from ..plant.plant import Plant
 from ..plant.structures.controller import Controller
 from .goal import Estimate, Site
 from .h2 import has_direct_path, without_direct_path
 from .measure import Branches
-from .signals import Signals, modelled
+from .signals import Signals, modelled, unambiguous
 from .transient import TimeGoal, Transient
 
 # The search follows this many of the highest peaks.
@@ -36,7 +36,7 @@ class PeakResponse(TimeGoal):
         if not 0 <= real_number("after", after) < math.inf:
             raise ValueError(f"after must be a time of 0 or more, not {after}")
         self._impulse, self._after = signal == "impulse", float(after)
-        self._select(modelled(type(self).__name__, as_plants(plant)), inputs, outputs)
+        self._select(modelled(type(self).__name__, unambiguous(plant, inputs, outputs)), inputs, outputs)
 
     def _transient(self, site: Site) -> Transient:
         return Peak(self, site)

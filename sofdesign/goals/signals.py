@@ -69,12 +69,16 @@ def indices(name: str, signals: Signals, plant: Plant, side: str) -> Array:
     return np.array(chosen)
 
 
+class Group(str):
+    """The name of a group of a process's signals, whatever else has that name."""
+
+
 def unambiguous(given: object, inputs: Signals, outputs: Signals) -> list[Plant]:
     """Return the plants, unless a name that the user typed could mean different signals of one of them."""
     for plant in (plants := as_plants(given)):
         for name, signals, side in (("inputs", inputs, "w"), ("outputs", outputs, "z")):
             for signal in (each for each in np.array(signals, dtype=object, ndmin=1) if isinstance(each, str)):
-                if len(meanings := _meanings(signal, plant, side)) > 1:
+                if not isinstance(signal, Group) and len(meanings := _meanings(signal, plant, side)) > 1:
                     raise ValueError(
                         f"{name} has {signal!r}, which is ambiguous: it can mean {' or '.join(map(str, meanings))} "
                         f"of {plant.labels(side)}; give indices, or rename the plant's signal"

@@ -9,7 +9,7 @@ from ..analysis.curve import Curve
 from ..plant.plant import Plant
 from .goal import Estimate, Site, Specification, checked_number
 from .peak_response import Peak, PeakResponse
-from .signals import modelled, processes
+from .signals import Group, modelled, processes
 from .transient import Transient
 
 SETTLED = 0.02
@@ -48,7 +48,7 @@ class StepResponse(Specification):
             self._bounds.append(SettlingError(plants, checked_number("settling_time", settling_time)) <= SETTLED)
         if peak_control is not None:
             limit = checked_number("peak_control", peak_control)
-            self._bounds.append(PeakResponse(plants, inputs="r", outputs="u") <= limit)
+            self._bounds.append(PeakResponse(plants, inputs=Group("r"), outputs=Group("u")) <= limit)
         if not self._bounds:
             raise ValueError("StepResponse needs overshoot, settling_time or peak_control")
 
@@ -57,7 +57,7 @@ class SettlingError(PeakResponse):
     """The largest error of each output after a step in its own setpoint."""
 
     def __init__(self, plants: list[Plant], after: float = 0) -> None:
-        super().__init__(plants, inputs="r", outputs="e", after=after)
+        super().__init__(plants, inputs=Group("r"), outputs=Group("e"), after=after)
 
     def _transient(self, site: Site) -> Transient:
         return _OwnError(self, site)

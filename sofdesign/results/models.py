@@ -12,7 +12,7 @@ from ..analysis.sweep import in_s, sweep
 from ..goals.goal import Estimate, Goal
 from ..plant.interpolation import interpolant
 from ..plant.plant import Plant
-from ..plant.sparse import MOST_DENSE_STATES
+from ..plant.sparse import is_large
 
 # The finer model is exact at the speeds of this many closed-loop poles: the slowest, and as many least damped ones.
 MATCHED_POLES = 2
@@ -20,7 +20,7 @@ MATCHED_POLES = 2
 
 def models(plant: Plant, K: Array) -> list[Plant]:
     """Return the plant itself if it is small; or else a fine model, and a coarser one that shows its error."""
-    return [plant] if plant.nx <= MOST_DENSE_STATES else _models(plant, K.tobytes(), K.shape)
+    return _models(plant, K.tobytes(), K.shape) if is_large(plant) else [plant]
 
 
 @lru_cache(4)

@@ -14,7 +14,7 @@ from ..goals.hinf import Hinf
 from ..goals.poles import Poles
 from ..goals.request import Request, request
 from ..goals.sensitivity import Sensitivity
-from ..plant.plant import Plant, as_plants
+from ..plant.plant import Plant, as_plants, require_sampled_alike
 from ..plant.process import Process
 from ..plant.ranges import Values
 from ..plant.rational import Rounded
@@ -245,5 +245,7 @@ def _gain(K: Any, plant: Plant) -> tuple[Array, Rounded | None]:
         return as_gain("K", K, plant)
     if K.K is None:
         raise ValueError(f'K is a design with the status "{K.status}", which has no gain')
+    if len(K.K) > K.plants[0].nu:  # a static gain suits any sample time
+        require_sampled_alike("K", K.plants[0].dt, plant.dt)
     gain = as_gain("K", K.K, plant)[0]
     return gain, pid_mark(K.pid, plant)

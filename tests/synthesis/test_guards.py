@@ -117,10 +117,12 @@ def test_intervals_of_many_plants():
 )
 def test_a_name_with_two_meanings_is_refused_and_sensitivities_need_none(names, signals):
     process = sof.Process(control.tf(1, [1, 1], **names))
-    for goal in (sof.Hinf, sof.H2):
+    for goal in (sof.Hinf, sof.H2, sof.IAE, sof.PeakResponse):
         with pytest.raises(ValueError, match="ambiguous"):
             goal(process, **signals)
     assert sof.ControlSensitivity(process)._value(process, np.array([[3.0]]), np.zeros(0)).value == pytest.approx(3)
+    kick = sof.StepResponse(process, peak_control=1)._bounds[0].goal
+    assert kick._value(process, np.array([[3.0]]), np.zeros(0)).value == pytest.approx(3)
 
 
 def test_threads_keep_their_own_precision():
