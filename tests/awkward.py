@@ -157,22 +157,26 @@ def compared(case, true, report):
     rate = decay(case, report)
     if not true.stable(-0.99 * rate) or true.stable(-1.01 * rate):
         false.append(f"abscissa {report.abscissa}")
-    steps, wrong = None, []
-    for finer in () if "overshoot" in unknown else (1, 30):  # a pulse can narrow each time that it comes round
-        steps = true.steps(14 / rate + 3 * case.delay.max(), finer) or steps
-        if not (wrong := steps and step_errors(report, steps)):
-            break
-    return false + (wrong or []), unknown, steps
+    steps = None if "overshoot" in unknown else true.steps(horizon := 14 / rate + 3 * case.delay.max())
+    if steps and not agrees_in_time(report, steps):
+        steps = sharpened(true, steps, horizon)
+        overshoot, time = -own_errors(steps)[1].min(), settling(steps, 0.02)
+        said = f"overshoot {report.overshoot}, true {overshoot}; settling {report.settling_time}, true {time}"
+        false += [said] * (not agrees_in_time(report, steps))
+    return false, unknown, steps
 
 
-def step_errors(report, steps):
-    overshoot, h = max(-own_errors(steps)[1].min(), 0), steps[0][1]
-    near = abs(report.overshoot - overshoot) <= TIME_TOLERANCE * (overshoot + 0.1)
+def sharpened(true, steps, horizon):
+    """Simulate the start again with shorter steps, since a pulse can narrow each time that it comes round."""
+    early = next(filter(None, (true.steps(horizon / 2**k, finer=30) for k in range(20))))
+    later = steps[0] > early[0][-1]
+    return [np.concatenate((first, rest[..., later]), axis=-1) for first, rest in zip(early, steps, strict=True)]
+
+
+def agrees_in_time(report, steps):
+    overshoot, h = max(-own_errors(steps)[1].min(), 0), np.diff(steps[0]).max()
     between = 0.999 * settling(steps, 0.0203) - 2 * h <= report.settling_time <= 1.001 * settling(steps, 0.0197) + 2 * h
-    said = (
-        f"overshoot {report.overshoot}, true {overshoot}; settling {report.settling_time}, true {settling(steps, 0.02)}"
-    )
-    return [] if near and between else [said]
+    return between and abs(report.overshoot - overshoot) <= TIME_TOLERANCE * (overshoot + 0.1)
 
 
 def verification(seed, kind):
@@ -248,13 +252,13 @@ def design(seed, kind, time_limit=5):
         "gain": lambda x: f["gain_margin"] * loose >= x,
         "phase": lambda x: f["phase_margin"] * loose >= x,
         "overshoot": lambda x: not steps or -own_errors(steps)[1].min() <= x + TIME_TOLERANCE * (x + 0.1),
-        "settling": lambda x: not steps or settling(steps, 0.0203) <= 1.001 * x + 2 * steps[0][1],
+        "settling": lambda x: not steps or settling(steps, 0.0203) <= 1.001 * x + 2 * np.diff(steps[0]).max(),
         "control": lambda x: not steps or np.abs(steps[2]).max() <= x * (1 + TIME_TOLERANCE),
         "decay": lambda x: true.stable(-x / loose),
     }
     false += [f"it breaks {name} {x}" for name, x in limits.items() if not holds[name](x)]
     if steps or not by_area:
-        value = np.abs(steps[1]).sum() * steps[0][1] if by_area else load_gain(true)
+        value = (np.abs(steps[1]) * np.gradient(steps[0])).sum() if by_area else load_gain(true)
         if not math.isclose(found.value, value, rel_tol=TIME_TOLERANCE if by_area else loose - 1):
             false += [f"objective {found.value}, true {value}"] * (kind != "data" or found.value < value)
     return Outcome("solved", false, unknown, steps is not None)

@@ -142,8 +142,10 @@ class TrueLoop:
             gain = (2 + disk) / (2 - disk) if disk < 2 else math.inf
             return found | {"gain_margin": gain, "phase_margin": math.degrees(2 * math.atan(disk / 2))}
         low, high = (self.loop(1j * w)[:, 0, 0] for w in self.crossings(lambda s: self.loop(s)[:, 0, 0].imag)[:2])
-        ends = self.loop(1j * self.swept[0][[0, -1]])[:, 0, 0]
-        real = np.r_[low[np.abs(high - low) < 1e-3 * np.abs(low)], ends[np.abs(ends.imag) < 1e-3 * np.abs(ends)]].real
+        ends, beside = (self.loop(1j * self.swept[0][at])[:, 0, 0] for at in ([0, -1], [1, -2]))
+        real = np.r_[
+            low[np.abs(high - low) < 1e-3 * np.abs(low)], ends[np.abs(ends.real - beside) < 1e-3 * np.abs(ends)]
+        ].real
         real, angles = -real[real < 0], np.angle(self.loop(1j * unit)[:, 0, 0])
         endless = not self.dt and abs(ends[1]) >= 1
         return found | {
@@ -162,7 +164,7 @@ class TrueLoop:
         h = self.dt or min(0.01 / fastest, least / 20 or math.inf) / finer
         h = least / math.ceil(round(least / h, 6)) if least else h
         count, lags = math.ceil(horizon / h) + 1, np.rint(self.delay / h).astype(int)
-        if count * self.size**3 > MOST_SAMPLES * finer**0.5 or (least and horizon / least > 3000):
+        if count * self.size**3 > MOST_SAMPLES or (least and horizon / least > 3000):
             return None
         r = np.eye(self.size)[:, :, None] * np.r_[1 if self.dt else 0.5, np.ones(count - 1)]
         if least:

@@ -22,16 +22,17 @@ TRIED_STEPS = 40
 # The horizon doubles, at most this often, until the last half of the response moves by less than that share.
 MOST_HORIZONS = 8
 SETTLED = 1e-3
-# Noise may keep it moving. It counts as followed to its end below this share.
+# Noise may keep it moving, and a long response may need longer steps. Either may cost this share.
 NOISY = 1e-2
 
 
 def measured_step(loop: Sweep, z: Array, w: Array, horizon: float) -> tuple[Array, Array, bool]:
     """Return times, the response shaped (outputs, inputs, times), and whether it was followed until it settled."""
-    longest = loop.dt or _longest_step(loop, z, w)
-    horizon, before = min(horizon, longest * MOST_SAMPLES / 2), math.inf
+    steps, losses = (np.array([loop.dt]), np.zeros(1)) if loop.dt else _flattening(loop, z, w)
+    fine, coarse = (steps[losses <= share].max(initial=steps[0]) for share in (FLATTENING, NOISY))
+    horizon, before = min(horizon, coarse * MOST_SAMPLES / 2), math.inf
     for _ in range(MOST_HORIZONS):
-        count = 2 ** math.ceil(math.log2(max(2 * horizon / longest, 4 if loop.dt else FEWEST_SAMPLES)))
+        count = 2 ** math.ceil(math.log2(np.clip(2 * horizon / fine, 4 if loop.dt else FEWEST_SAMPLES, MOST_SAMPLES)))
         step = loop.dt or 2 * horizon / count
         # Half-way frequencies avoid 0, and make the transform that of a response which flips its sign each period.
         s, t = 2j * math.pi * (np.arange(count // 2) + 0.5) / (count * step), np.arange(count // 2) * step
@@ -40,7 +41,7 @@ def measured_step(loop: Sweep, z: Array, w: Array, horizon: float) -> tuple[Arra
         wrapped = 2 * (np.fft.ifft(transform, count) * np.exp(1j * math.pi * np.arange(count) / count)).real
         response = wrapped[..., : count // 2] + wrapped[..., 3 * count // 4, None]
         moves = np.ptp(wrapped[..., count // 4 : 3 * count // 4], axis=-1).max() / np.abs(response).max()
-        if not moves > SETTLED or before / 2 < moves < NOISY or count >= MOST_SAMPLES:
+        if not moves > SETTLED or before / 2 < moves < NOISY or 4 * horizon > coarse * MOST_SAMPLES:
             break
         horizon, before = 2 * horizon, moves
     if not loop.dt:
@@ -48,12 +49,11 @@ def measured_step(loop: Sweep, z: Array, w: Array, horizon: float) -> tuple[Arra
     return t, response, not moves > NOISY
 
 
-def _longest_step(loop: Sweep, z: Array, w: Array) -> float:
-    """A Gaussian takes the share (w width)^2 / 2 from what the response has at the frequency w."""
+def _flattening(loop: Sweep, z: Array, w: Array) -> tuple[Array, Array]:
+    """Return steps, and what each loses. A Gaussian takes the share (w width)^2 / 2 at the frequency w."""
     frequencies = cast(Measured, loop.data).points
     T = loop.response(1j * frequencies, z, w)
     # An octave holds about as much of a step response as its mean gain, beyond what lasts to infinity.
     shares = np.abs(T - T[-1]).max(axis=(1, 2)) * np.gradient(np.log(frequencies)) / np.abs(T).max()
     steps = np.geomspace(math.sqrt(FLATTENING) / WIDTH / frequencies[-1], 1 / frequencies[0], TRIED_STEPS)
-    flattened = np.minimum(np.outer(steps, WIDTH * frequencies) ** 2 / 2, 1) @ shares * 2 / math.pi
-    return float(steps[flattened <= FLATTENING].max(initial=steps[0]))
+    return steps, np.minimum(np.outer(steps, WIDTH * frequencies) ** 2 / 2, 1) @ shares * 2 / math.pi

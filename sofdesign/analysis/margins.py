@@ -25,14 +25,14 @@ ON_AXIS = 1e-2
 SLOPE_STEP = 1e-6
 # Sweeps of Osborne's balancing. One is exact for two loops, and any number gives a safe margin.
 BALANCING_SWEEPS = 12
-# An entry this much smaller than the largest is taken as that small, so that the scales stay finite.
+# Two opposite entries' product is taken as at least this share of the diagonal's square, so that scales stay finite.
 UNCOUPLED = 1e-12
 
 
 class Crossings(NamedTuple):
     frequencies: Array
     values: Array  # of G C
-    slopes: Array  # of log(G C) over frequency; at an end of the grid, one that keeps the crossing there
+    slopes: Array  # of log(G C) over frequency; where the curve only ends or grazes, one that keeps the crossing there
 
 
 def open_loop(loop: Sweep, frequencies: Array) -> Array:
@@ -51,9 +51,11 @@ def crossing_grid(loop: Sweep, hints: tuple[float, ...]) -> Array:
 
 
 def gain_crossings(loop: Sweep, grid: Array) -> Crossings:
-    """Return where |G C| passes 1 between these frequencies."""
-    above = np.abs(open_loop(loop, grid)) > 1
-    return _crossings(loop, grid, np.flatnonzero(above[:-1] != above[1:]), lambda L: np.abs(L) - 1)
+    """Return where |G C| passes 1 between these frequencies, or may for all that data shows."""
+    L = open_loop(loop, grid)
+    found = _crossings(loop, grid, np.flatnonzero(np.diff(np.abs(L) > 1)), lambda L: np.abs(L) - 1)
+    near = _grazing(L, np.log(np.abs(L)), loop.data.gaps(grid).doubts.real) if loop.data else []
+    return Crossings(*map(np.concatenate, zip(found, (grid[near], L[near], np.ones(len(near))), strict=True)))
 
 
 def phase_crossings(loop: Sweep, grid: Array) -> Crossings:
@@ -68,10 +70,19 @@ def phase_crossings(loop: Sweep, grid: Array) -> Crossings:
     if loop.data:
         first = int(np.searchsorted(grid, loop.data.points[0]))
         ends += [first] * bool(abs(np.angle(-L[first])) < NEAR_AXIS)
+        ends += _grazing(L, np.angle(-L), loop.data.gaps(grid).doubts.imag)
         ends += [int(np.abs(L * unknown).argmax())] * bool(unknown.any())
     stays = grid[ends], L[ends], np.full(len(ends), 1j)
     found = Crossings(*map(np.concatenate, zip(_crossings(loop, grid, at, np.imag), stays, strict=True)))
     return Crossings(*(each[found.values.real < 0] for each in found))
+
+
+def _grazing(L: Array, levels: Array, doubts: Array) -> list[int]:
+    """Return the point nearest to -1 at which a level comes within the data's doubt of 0, and then turns back."""
+    near, outside = np.abs(levels) < doubts[:, 0, 0], np.flatnonzero(np.abs(levels) >= doubts[:, 0, 0])
+    turns = np.r_[False, ~np.diff(levels[outside] > 0), False][np.searchsorted(outside, np.arange(len(L)))]
+    at = np.flatnonzero(near & turns) if len(outside) else outside
+    return [at[np.abs(np.log(-L[at])).argmin()]] if len(at) else []
 
 
 def _crossings(loop: Sweep, grid: Array, at: Array, level: Callable[[Array], Array]) -> Crossings:
@@ -104,7 +115,8 @@ def balancing(M: Array) -> Array:
 
 def _couplings(M: Array) -> Array:
     squares = np.abs(M) ** 2
-    couplings: Array = (squares + UNCOUPLED**2 * squares.max(axis=(1, 2), keepdims=True)) * (1 - np.eye(M.shape[1]))
+    own = np.einsum("kii->ki", squares).max(axis=1)[:, None, None] + np.finfo(float).tiny ** 0.25
+    couplings: Array = (squares + UNCOUPLED**2 * own * own / (own + squares.mT)) * (1 - np.eye(M.shape[1]))
     return couplings
 
 

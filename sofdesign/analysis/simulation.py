@@ -65,7 +65,7 @@ class Simulation:
         sizes = np.abs(stepper.gains(self._points)).max(axis=0)
         sizes = np.maximum(sizes, SMALLEST_SIGNAL * np.minimum(sizes.max(axis=0), sizes.max(axis=1, keepdims=True)))
         self.sizes, self.tolerance = sizes + np.finfo(float).tiny / EPSILON**2, tolerance
-        self.final = loop.response(np.array([SETTLED / LIFE / self.horizon + 0j]), z, w)[0].real
+        self.final = stepper.at_rest(SETTLED / LIFE / self.horizon)
         most = MOST_STEPS if loop.lag and not rings_too_long(loop) else FEW_STEPS
         self.edges, self.series, self.whole = stepper.run(
             self.horizon, tolerance * self.sizes, self.final, SETTLED * self.sizes[: len(z)], most

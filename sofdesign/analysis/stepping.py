@@ -71,6 +71,15 @@ class Stepper:
         back = np.linalg.solve(np.eye(self.count) - lags * T[:, nz:, nw:], lags * T[:, nz:, :nw])
         return cast(Array, T[:, :, :nw] + T[:, :, nw:] @ back)
 
+    def at_rest(self, rate: float) -> Array:
+        """Return the final outputs, from the response at a tiny rate. The open loop's gain there may be huge."""
+        (A, B, C, D), nz, nw = self._transfer.triangular, self.outputs, self.inputs
+        back = np.linalg.solve(np.eye(self.count) - D[nz:, nw:], np.hstack((C[nz:], D[nz:, :nw])))
+        A = np.diag(A) if A.ndim == 1 else A
+        closed = np.block([[A, B[:, :nw]], [C[:nz], D[:nz, :nw]]]) + np.vstack((B[:, nw:], D[:nz, nw:])) @ back
+        A, B, C, D = System.split(closed, len(A))
+        return cast(Array, (D + C @ np.linalg.solve(rate * np.eye(len(A)) - A, B)).real)
+
     def run(self, horizon: float, allowed: Array, final: Array, settled: Array, most: int) -> Steps:
         """Go on past the horizon until the outputs are within `settled` of `final`, in at most `most` attempts.
 
@@ -88,7 +97,7 @@ class Stepper:
                 (np.abs(series[-2:]).sum(axis=0) / allowed).max(),
                 ((past.misfit(time, step, delayed, start) + unclosed) / allowed[nz:]).max(initial=0),
             )
-            if not step > SAME_TIME * STAGES**2 * time or not math.isfinite(error):
+            if not SAME_TIME * STAGES**2 * time < step < horizon / SAME_TIME or not math.isfinite(error):
                 break
             change = min(max(0.9 * (error + EPSILON) ** (-1 / (STAGES - 2)), 1 / MOST_CHANGE), MOST_CHANGE)
             if error > 1:

@@ -44,6 +44,8 @@ MOST_SPANS = 4096
 MOST_PHASE = 1e8
 # A loop gain that is this many times too small or too large to reach -1 is rounding, and no crossing.
 WIDEST_MARGIN = 1e12
+# A gain that falls by less than this share between the last two nodes stays as it is for ever.
+LEVEL = 1e-2
 
 Shaping = Callable[[Array, Array], Array]
 
@@ -139,12 +141,13 @@ def nearest_phase_crossing(loop: Sweep) -> Supremum:
 def unit_gains(loop: Sweep) -> tuple[Array, Array]:
     """Return the frequencies at which the largest singular value of G C is 1, and whether it falls there.
 
-    It is above 1 just where the Hermitian part of S has an eigenvalue below 1/2.
+    It is above 1 just where the Hermitian part of S has an eigenvalue below 1/2. With several loops, ripples are
+    followed only as far as they could hold the highest such frequency.
     """
     if loop.data:
         return on_data.unit_gains(loop)
     line, found, falling = axis(loop), [np.zeros(0)], [np.zeros(0, dtype=bool)]
-    panels, spent, rounds = line.panels, 0, 0
+    panels, spent, rounds, passed = line.panels, 0, 0, 0.0
     while True:
         nodes, wide = panels.nodes, panels.wide
         L = times(*loop.sides(1j * nodes.ravel()))
@@ -154,11 +157,15 @@ def unit_gains(loop: Sweep) -> tuple[Array, Array]:
         noise = _noise(terms) + NODES * EPSILON
         telling = ~wide & _may_vanish(terms, noise)
         again = telling & (noise > TOLERANCE) & (rounds < SHARPENINGS)
-        if wide.any() and L.shape[1] > 1:
+        if wide.any() and loop.plant.nu * loop.plant._tracked > 1:  # one loop's gain is below 1 on a wide panel
             ripple = Ripple(loop, 1j * nodes[wide].ravel())
             prompt, delayed = _norms(times(ripple.prompt, ripple.C)), _norms(ripple.sizes(ripple.C))
-            above, below = (ceiling(each.reshape(-1, NODES)) for each in (prompt + delayed, delayed - prompt))
-            again[wide] = (above >= 1) & (below >= -1) & (panels.high[wide] < math.inf)
+            most = (prompt + delayed).reshape(-1, NODES)
+            passed = max(
+                passed, nodes[(least.reshape(nodes.shape) < 0.5) & (panels.high < math.inf)[:, None]].max(initial=0)
+            )
+            level = (panels.high[wide] == math.inf) & (most[:, -1] >= np.maximum(most[:, -2] * (1 - LEVEL), 1))
+            again[wide] = (ceiling(most) >= 1) & (panels.high[wide] > passed) & ~level
         for i in np.flatnonzero(telling & ~again):
             for places in _zeros(terms[i], noise[i], np.zeros(1)):
                 at = frequencies(panels.low[i], panels.high[i], places)

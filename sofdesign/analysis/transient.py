@@ -16,6 +16,8 @@ from .spectrum import eigenvalues
 SPEED_RATIO = 4.0
 # A sampled loop of higher order than this may hold more numbers, in proportion.
 FEW_STATES = 100
+# It may pass the limit by this factor before any sample of a fast mode is skipped.
+UNTHINNED = 4.0
 
 
 class Sampling(NamedTuple):
@@ -77,7 +79,8 @@ class Motion:
             raise np.linalg.LinAlgError("a pole lies on the boundary")
         # Samples of delay are states with fast poles, whose response cannot be thinned.
         wider = max(numbers / sampling.most / max(bool(self.dt) * self.n / FEW_STATES, 1), 1.0)
-        steps = [(int(max(step, 1) * wider) if self.dt else step * wider, length) for step, length in stretches]
+        least = max(wider / UNTHINNED, 1)
+        steps = [(int(max(step * wider, least)) if self.dt else step * wider, length) for step, length in stretches]
         turns = [step / fine for (step, _), (fine, _) in zip(steps, stretches, strict=True) if step > 1 or not self.dt]
         blur = (sampling.turn * max(turns, default=0.0)) ** 4 / 24
         return [(step, math.ceil(length / step)) for step, length in steps], blur

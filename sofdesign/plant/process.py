@@ -209,6 +209,9 @@ class Process(Plant):
             grid, phases, linked = self._data.points, self._data.logs.imag, self._data.response.any(axis=0)
         else:
             poles = np.log(self._poles + np.finfo(float).tiny) / self.dt if self.dt else self._poles
+            slow = np.abs(poles) < OWN_POLE * np.abs(poles).max(initial=0)
+            if abs(poles[slow].sum()) < np.abs(poles[slow]).max(initial=0) / 2:  # integrators that rounding has split
+                poles = poles[~slow]
             speeds = np.r_[np.abs(poles), 1 / self.delay[self.delay > 0]]
             if not len(speeds := speeds[speeds > OWN_POLE**2 * speeds.max()]):
                 return None

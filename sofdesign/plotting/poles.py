@@ -39,7 +39,7 @@ def plot_poles(
     if closed is not None:
         groups.append(("closed loop" if solved else "closed loop, best attempt", closed, BLUE, "o"))
     handles = []
-    for label, poles, colour, marker in groups:
+    for label, poles, colour, marker in (group for group in groups if len(group[1])):  # a pure delay has none
         # Built from poles alone, since python-control needs slycot for the zeros of a non-square system.
         data = control.PoleZeroData(poles, np.zeros(0), dt=dt, sysname=label)
         line = control.pole_zero_plot(data, ax=ax, color=colour, title=False).lines[0, 0][0]

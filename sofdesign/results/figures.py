@@ -34,6 +34,8 @@ from .worst_case import least_stable
 ACTIVE = 0.01
 # An overshoot below this is the noise of the response.
 NOISE = 1e-6
+# A disk margin this near 2 takes in every positive gain.
+ROUNDING = 1e-10
 # On data, a step response is first followed for this many radians of the crossover.
 FIRST_HORIZON = 30.0
 # The delay that several loops can take is a guarantee, which need not be tight: it gets this many panels of ripple.
@@ -138,7 +140,7 @@ def _established(process: Plant, K: Array) -> LoopFigures:
         margins = stated(GainMargin([process])), stated(PhaseMargin([process])), float(delays.min(initial=math.inf))
     else:
         disk = float(np.min([stated(DiskMargin([process], signal)) for signal in "dr"]))
-        gain = math.inf if disk >= 2 else (2 + disk) / (2 - disk)
+        gain = math.inf if disk >= 2 - ROUNDING else (2 + disk) / (2 - disk)
         margins = gain, math.degrees(2 * math.atan(disk / 2)), _safe_delay(loop)
     if not (loop.dt or loop.data) and loop.loop_gain(1j * loop.grid(1)[-1:])[0] >= 1:
         margins = *margins[:2], 0.0  # any delay at all meets a gain above 1

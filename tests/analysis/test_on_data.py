@@ -69,3 +69,9 @@ def test_noise_at_the_crossover_is_stated_and_refused_only_if_it_could_decide():
         sof.verify(process, 8.0)
     assert not sof.verify(process, 30.0).stable
     assert sof.stabilize(process, structure=PI).success
+
+
+def test_the_step_that_data_implies_behind_a_long_delay():
+    w, C = np.geomspace(1e-4, 100, 400), sof.PID(Kp=0.1, Ki=0.003, Kd=0)
+    true, report = (sof.verify(sof.Process(G, 100), C) for G in (1 / (s + 1), control.frd(1 / (1j * w + 1), w)))
+    assert report.settling_time == pytest.approx(true.settling_time, rel=1e-3)

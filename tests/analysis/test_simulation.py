@@ -76,3 +76,18 @@ def test_the_frequency_response_exposes_a_wrong_simulation():
     found = simulated(sof.Process(1e10 / (s * s + 6e4 * s + 1e10), 5), 0.2)
     found.series[(found.edges[:-1] >= 5) & (found.edges[1:] < 5.0001), 0] += 0.01
     assert found.errors(1, found.samples(1)[1]).item() > 1e-3
+
+
+@pytest.mark.parametrize("delay", [0, 0.2])
+def test_one_integrator_on_several_errors_settles_where_it_should(delay):
+    tanks = control.ss([[-1, 1], [1, -1]], [[1], [0]], np.eye(2), 0)
+    found = simulated(sof.Process(tanks, delay), sof.PID(Kp=[[0.5, 0.5]], Ki=[[0.05, 0.05]], Kd=0))
+    assert found.samples(1)[1][0, 0, -1] == pytest.approx(0.5, rel=1e-4)
+    assert found.whole
+
+
+def test_a_sampled_mode_at_the_nyquist_frequency_is_not_skipped():
+    plant = sof.Plant(np.diag([-0.9999, 0.9999]), [0, 0], [0, 0], B1=[1, 1e-4], C1=[1, 1], dt=1)
+    k = np.arange(400_000)
+    true = ((1 - (-0.9999) ** k) / 1.9999 + 1 - 0.9999**k).max()
+    assert value(sof.PeakResponse(plant), 0.0) == pytest.approx(true, rel=1e-6)

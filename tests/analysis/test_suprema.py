@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from processes import peak, s, sensitivities, value
+from processes import peak, response, s, sensitivities, value
 
 import sofdesign as sof
 
@@ -27,10 +27,14 @@ def test_no_figure_of_an_awkward_loop_is_false(kind, seed):
         assert awkward.verification(seed, kind).false == []
 
 
-@pytest.mark.parametrize("kind", ["rational", "long delay", "sampled", "data"])
-def test_no_claim_of_a_design_on_an_awkward_loop_is_false(kind):
+@pytest.mark.parametrize(
+    ("seed", "kind"),
+    [(1, "rational"), (2, "long delay"), (219, "sampled"), (509, "data")],
+    ids=["rational", "long delay", "integrators that rounding splits", "a curve that grazes the axis"],
+)
+def test_no_claim_of_a_design_on_an_awkward_loop_is_false(seed, kind):
     with np.errstate(all="ignore"):
-        assert awkward.design(1, kind, time_limit=60)[:2] == ("solved", [])
+        assert awkward.design(seed, kind, time_limit=60)[:2] == ("solved", [])
 
 
 def test_two_phase_crossings_close_together_are_both_found():
@@ -136,3 +140,17 @@ def test_a_box_is_judged_on_its_true_delays():
     report = sof.verify(sof.Uncertain(lambda L: sof.Process(G, L), L=(0.8, 1.2)), pi)
     assert not report.stable
     assert not sof.verify(sof.Process(G, report.worst_case["stability"]["L"]), pi).stable
+
+
+def test_the_crossover_of_several_signals_is_found_among_the_ripples():
+    G, w = control.combine_tf([[1 / (0.1 * s + 1), 1 / (50 * s + 1)]]), np.linspace(0.5, 20, 400_000)
+    gains = np.abs(response(G, w, np.array([[0, 30]])) @ [1.2, 0.1])[:, 0]
+    report = sof.verify(sof.Process(G, [[0, 30]]), [[1.2], [0.1]])
+    assert report.crossover == pytest.approx(w[gains > 1].max(), rel=1e-4)
+
+
+def test_the_disk_margin_of_two_loops_does_not_depend_on_units():
+    G, units = np.array([[1, 0.5], [0.2, 1]]), np.array([1, 1e9])
+    plain, scaled = (sof.Process((-np.eye(2), np.eye(2), G * each[:, None]), 0.3) for each in (units**0, units))
+    assert sof.verify(scaled, np.diag(1 / units)).disk_margin == pytest.approx(sof.verify(plain, np.eye(2)).disk_margin)
+    assert sof.verify(sof.Process((-np.eye(2), np.eye(2), np.eye(2))), np.eye(2)).gain_margin == math.inf

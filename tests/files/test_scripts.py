@@ -373,3 +373,9 @@ def test_a_script_with_one_odd_value_is_read_or_gets_our_error(text):
         for odd in ODD:
             with contextlib.suppress(ValueError):
                 read_matlab(text[: word.start()] + odd + text[word.end() :])
+
+
+def test_a_system_that_is_not_followed_gets_a_warning(tmp_path):
+    (tmp_path / "plant.m").write_text("A = [0 1; -2 -3]; B = [0; 1]; C = [1 0]; D = 0;\nG = uss(A, 2*B, C, D);")
+    with pytest.warns(UserWarning, match="line 2 gives uss other matrices than A, B, C"):
+        sof.load_plant(tmp_path / "plant.m")

@@ -58,3 +58,7 @@ def test_pictures_that_do_not_apply_say_why():
         strongest(measured(G), starts=1).plot_poles()
     with pytest.raises(ValueError, match="no delay"):
         strongest(sof.Process(G, 1), starts=1).plot_gain_plane()
+
+
+def test_a_pure_delay_has_only_closed_loop_poles_to_draw():
+    assert "closed loop" in lines(strongest(sof.Process(control.tf(1, 1), 1), starts=1).plot_poles())

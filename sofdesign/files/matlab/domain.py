@@ -49,6 +49,9 @@ def own_system(
         line = place(statement)
         if not timed and uses.is_scaled(statement, names[0]):
             space.continuous = space.continuous or line
+        for call, arguments in uses.calls(statement, uses.OTHER_SYSTEMS):
+            if (texts := list(map(spaced, arguments)))[0] == names[0] and texts[1:3] != names[1:]:
+                space.doubts.append(f"{line} gives {call.text} other matrices than {', '.join(names)}, which were read")
         for call, arguments in uses.calls(statement, {*uses.CONTINUOUS, *uses.DISCRETE, "ss", "dss", "idss"}):
             texts = list(map(spaced, arguments))
             first = [*(word.text for word in arguments[0]), "," * (len(texts) > 1)]

@@ -17,6 +17,7 @@ DISCRETE = {"d2c", "dlqr", "dlqe", "dare", "idare", "dlyap", "dstep", "dlsim", "
 # What these return is no part of the plant, whatever it is called: [V, D] = eig(A), or [K, S, E] = lqr(A, B, Q, R).
 ANALYSES = {"eig", "eigs", "svd", "schur", "jordan", "damp", "pole", "roots"}
 ANALYSES |= {"lqr", "dlqr", "lqe", "lqi", "care", "dare"}
+OTHER_SYSTEMS = {"uss", "genss", "pck", "ltisys", "ss2tf", "ss2zp"}  # they take (A, B, C, D), and are not followed
 _RESPONSES = {"step", "impulse", "initial", "lsim"}  # given matrices, they work in continuous time
 _SOLVERS = {"ode45", "ode23", "ode113", "ode15s", "ode23s", "lsode"}
 _INNERMOST = re.compile(r" [({][^(){}]*[)}]")
