@@ -143,9 +143,8 @@ class TrueLoop:
             return found | {"gain_margin": gain, "phase_margin": math.degrees(2 * math.atan(disk / 2))}
         low, high = (self.loop(1j * w)[:, 0, 0] for w in self.crossings(lambda s: self.loop(s)[:, 0, 0].imag)[:2])
         ends, beside = (self.loop(1j * self.swept[0][at])[:, 0, 0] for at in ([0, -1], [1, -2]))
-        real = np.r_[
-            low[np.abs(high - low) < 1e-3 * np.abs(low)], ends[np.abs(ends.real - beside) < 1e-3 * np.abs(ends)]
-        ].real
+        lasting = (np.abs(ends.real - beside) < 1e-3 * np.abs(ends)) | [False, bool(self.dt)]
+        real = np.r_[low[np.abs(high - low) < 1e-3 * np.abs(low)], ends[lasting]].real
         real, angles = -real[real < 0], np.angle(self.loop(1j * unit)[:, 0, 0])
         endless = not self.dt and abs(ends[1]) >= 1
         return found | {

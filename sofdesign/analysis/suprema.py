@@ -214,9 +214,8 @@ def _largest(
         if not again.any():
             return Supremum(best.value, float(max(upper, best.value)), best.frequency)
         finer = [line.finer(panels.part(again))]
-        if (
-            hopeful.any() and MOST_TURN < best.crest * line.loop.lag < MOST_PHASE
-        ):  # one ripple there nearly reaches the envelope
+        # One ripple at the envelope's crest nearly reaches it.
+        if hopeful.any() and MOST_TURN < best.crest * line.loop.lag < MOST_PHASE:
             edges = np.unique(np.clip(best.crest + MOST_TURN / 2 / line.loop.lag * np.arange(-1, 2), low, high))
             finer.append(line.settled(edges[:-1], edges[1:]))
         panels = Panels._make(map(np.concatenate, zip(*finer, strict=True)))
