@@ -24,7 +24,17 @@ OPERATIONS_PER_SECOND = 1e9
 
 
 class TooLargeError(ValueError):
-    """The request is beyond the size that its method can handle."""
+    """The request is beyond the size that its method can handle.
+
+    Examples
+    --------
+    >>> import sofdesign as sof
+    >>> try:
+    ...     sof.stabilize(sof.Plant(1, 1, 1), order=100_000)
+    ... except sof.TooLargeError as error:
+    ...     print(str(error).partition(":")[0])
+    a gain of shape (100001, 100001) is too large
+    """
 
 
 class NotApplicableError(ValueError):

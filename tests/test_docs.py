@@ -1,5 +1,7 @@
 """The manual's code, the examples and the notebook all run."""
 
+import enum
+import inspect
 import re
 import runpy
 import shlex
@@ -65,3 +67,14 @@ def test_classroom_notebook_runs(monkeypatch):
     shown = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])]
     assert sum("image/png" in data for data in shown) == 2
     assert any("infeasible" in data.get("text/html", "") for data in shown)
+
+
+@pytest.mark.parametrize("module", [sof, sof.solver, sof.compleib, sof.models], ids=lambda module: module.__name__)
+def test_every_public_name_has_its_parameters_and_an_example(module):
+    for name in module.__all__:
+        if callable(thing := getattr(module, name)):
+            plain = isinstance(thing, type) and issubclass(thing, Exception | enum.Enum)
+            assert ">>> " in thing.__doc__, name
+            assert (
+                plain or not inspect.signature(thing).parameters or re.search("Parameters|Attributes", thing.__doc__)
+            ), name

@@ -68,6 +68,13 @@ def bench(
     list of dict
         The record of each run asked for, as saved in results.jsonl, in an order that does not depend on the workers.
         A run that fails, overruns or crashes has a record too, whose "status" and "message" say so.
+
+    Examples
+    --------
+    >>> import tempfile, sofdesign as sof
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     [record["status"] for record in sof.bench("dc_motor", out=folder)]
+    ['solved']
     """
     goals, ways = _choices("objectives", objectives, OBJECTIVES), _choices("methods", methods, METHODS)
     numbered = list(dict.fromkeys(whole_number("seeds", seed, 0) for seed in _some("seeds", seeds)))

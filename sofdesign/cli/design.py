@@ -23,9 +23,6 @@ from typing import Any
 
 import sofdesign as sof
 
-from ..results.design import Design
-from ..results.summary import described
-from ..synthesis.settings import Settings
 from . import arguments as shared
 from .output import BAD_INPUT, EXIT_STATUS, PICTURE_TYPES, check_target, print_json, save_picture, write_all
 
@@ -118,6 +115,8 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _design(arguments: argparse.Namespace) -> sof.Design:
+    from ..synthesis.settings import Settings
+
     specified = any(getattr(arguments, flag[2:].replace("-", "_")) is not None for flag in SPECIFICATIONS)
     plants = shared.plants(arguments, as_processes=specified or arguments.objective in ("load", "iae"))
     structure, bound = _structure(arguments.structure, plants[0], arguments.order), arguments.gain_bound
@@ -184,7 +183,9 @@ def _structure(text: str | None, plant: sof.Plant, order: int) -> Any:
     return from_word(text, plant, order) if is_word else shared.matrix("--structure", text)
 
 
-def _record(design: Design) -> dict[str, Any]:
+def _record(design: sof.Design) -> dict[str, Any]:
+    from ..results.summary import described
+
     fields = ("status", "success", "message", "K", "best_attempt", "value", "lower_bound", "abscissa", "poles")
     record: dict[str, Any] = {"plants": [plant.name for plant in design.plants]}
     record["read"] = [described(plant) for plant in design.plants]

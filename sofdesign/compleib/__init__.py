@@ -19,12 +19,23 @@ _DISCRETE = ("REA4", "DIS5", "AC5")
 
 
 def names() -> list[str]:
-    """Return the names that `load` can find, in natural order."""
+    """Return the names that `load` can find, in natural order.
+
+    Examples
+    --------
+    >>> "HE1" in names()
+    True
+    """
     return sorted(_store.files(), key=_store.natural)
 
 
 def load(name: str) -> Plant:
     """Return a COMPleib plant. REA4, DIS5 and AC5 are discrete-time models, and have ``dt=True``.
+
+    Parameters
+    ----------
+    name : str
+        One of `names`, such as "HE1".
 
     Examples
     --------

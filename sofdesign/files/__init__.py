@@ -74,6 +74,14 @@ def load_plant(
     -----
     UserWarning
         If a MATLAB or Octave file leaves doubt about its sample time or its E. It says what was assumed.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, sofdesign as sof
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = (path := pathlib.Path(folder, "lag.m")).write_text("G = tf(2, [5 1]);")
+    ...     sof.load_plant(path).A
+    array([[-0.2]])
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be the name of a file or folder, not {type(path).__name__}")

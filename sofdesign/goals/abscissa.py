@@ -19,7 +19,19 @@ from .stability import pole_excess
 
 
 class Abscissa(Goal):
-    """The largest real part of a closed-loop pole; in discrete time, the largest modulus."""
+    """The largest real part of a closed-loop pole; in discrete time, the largest modulus.
+
+    Parameters
+    ----------
+    plant : Plant, python-control system, tuple (A, B, C), or a list of them
+
+    Examples
+    --------
+    >>> import sofdesign as sof
+    >>> plant = sof.Plant(1, 1, 1)  # dx/dt = x + u
+    >>> round(sof.synthesize(sof.Abscissa(plant), gain_bound=3).value, 3)
+    -2.0
+    """
 
     _subject = "poles"
 

@@ -12,7 +12,15 @@ from .measure import Evaluation, Measure
 
 
 class GainNorm(Goal):
-    """The Frobenius norm of K."""
+    """The Frobenius norm of K.
+
+    Examples
+    --------
+    >>> import sofdesign as sof
+    >>> plant = sof.Plant(1, 1, 1)  # dx/dt = x + u
+    >>> round(sof.synthesize(sof.GainNorm(), sof.Abscissa(plant) <= -1).value, 3)
+    2.0
+    """
 
     _subject = "gain"
 

@@ -37,7 +37,20 @@ FEEDTHROUGH_TOLERANCE = 1e-9
 class H2(NormGoal):
     """The closed-loop H2 norm, not squared, from w to z.
 
-    `inputs` and `outputs` pick entries by index or name. `weight` is as for `Sensitivity`.
+    Parameters
+    ----------
+    plant : Plant, python-control system, tuple (A, B, C), or a list of them
+    inputs, outputs : index or name, or a list of them, optional
+        The entries of w and of z that count; by default all.
+    weight : optional
+        As for `Sensitivity`.
+
+    Examples
+    --------
+    >>> import sofdesign as sof
+    >>> plant = sof.Plant(-1, 1, 1, B1=1, C1=[[1], [0]], D12=[[0], [1]])  # a lag, with z = (x, u)
+    >>> round(sof.synthesize(sof.H2(plant)).K.item(), 2)  # 1 - sqrt(2)
+    -0.41
     """
 
     def __init__(

@@ -38,7 +38,20 @@ EXCITATION = 1e-2
 class Hinf(NormGoal):
     """The closed-loop H-infinity norm from w to z.
 
-    `inputs` and `outputs` pick entries by index or name. `weight` and `band` are as for `Sensitivity`.
+    Parameters
+    ----------
+    plant : Plant, python-control system, tuple (A, B, C), or a list of them
+    inputs, outputs : index or name, or a list of them, optional
+        The entries of w and of z that count; by default all.
+    weight, band : optional
+        As for `Sensitivity`.
+
+    Examples
+    --------
+    >>> import sofdesign as sof
+    >>> plant = sof.Plant(-1, 1, 1, B1=1, C1=[[1], [0]], D12=[[0], [1]])  # a lag, with z = (x, u)
+    >>> round(sof.synthesize(sof.Hinf(plant, outputs=0), sof.Hinf(plant, outputs=1) <= 0.75).value, 3)
+    0.25
     """
 
     def __init__(

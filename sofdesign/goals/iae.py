@@ -27,9 +27,23 @@ MOST_LOBES, LEAST_LOBE = 40, 1e-7
 
 
 class IAE(TimeGoal):
-    """The integral of the absolute step response, summed over the inputs and outputs; for a process, of the error.
+    """The integral of the absolute step response, summed over the inputs and outputs.
 
-    `inputs` and `outputs` pick entries of w and z by index or name. It is finite only if the response ends at 0.
+    It is finite only if the response ends at 0.
+
+    Parameters
+    ----------
+    plant : Plant, python-control system, tuple (A, B, C), or a list of them
+    inputs, outputs : index or name, or a list of them, optional
+        The entries of w and of z that count; by default all, but for a process the outputs are e.
+
+    Examples
+    --------
+    >>> import control, sofdesign as sof
+    >>> process = sof.Process(control.tf(1, [1, 1]))
+    >>> design = sof.synthesize(sof.IAE(process, inputs="d"), structure=sof.PID(Kp=3, Kd=0), gain_bound=3)
+    >>> round(design.value, 3)  # 1 / Ki, as the error does not swing
+    0.333
     """
 
     _at_rest = "the response does not end at 0."

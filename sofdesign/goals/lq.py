@@ -13,7 +13,18 @@ from .norm import dense_plants, regulated
 class LQ(H2):
     """The square root of the cost ``integral x'Qx + u'Ru``, summed over the unit initial states.
 
-    A number stands for that multiple of I, and a vector for a diagonal. The plant needs no performance channel.
+    Parameters
+    ----------
+    plant : Plant, python-control system, tuple (A, B, C), or a list of them
+        It needs no performance channel.
+    Q, R : number, vector or matrix
+        A number stands for that multiple of I, and a vector for a diagonal.
+
+    Examples
+    --------
+    >>> import sofdesign as sof
+    >>> round(sof.synthesize(sof.LQ(sof.Plant(0, 1, 1), Q=9)).K.item(), 2)  # -sqrt(Q / R)
+    -3.0
     """
 
     def __init__(self, plant: object, Q: ArrayLike = 1.0, R: ArrayLike = 1.0) -> None:

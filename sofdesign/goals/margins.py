@@ -34,6 +34,22 @@ class Margins(Specification):
 
     For one loop these are the classical margins, and the gain may go up or down. For several they are disk margins:
     all the inputs, or all the outputs, may change at once and independently.
+
+    Parameters
+    ----------
+    process : Process or list of them
+    gain : float, optional
+        A factor above 1.
+    phase : float, optional
+        Degrees.
+
+    Examples
+    --------
+    >>> import control, sofdesign as sof
+    >>> process = sof.Process(control.tf(1, [1, 3, 3, 1]))  # unstable from a gain of 8
+    >>> design = sof.synthesize(sof.LoadSensitivity(process, band=(0, 0.1)), sof.Margins(process, gain=4), starts=1)
+    >>> round(design.K.item(), 2)
+    2.0
     """
 
     def __init__(self, process: object, *, gain: float | None = None, phase: float | None = None) -> None:

@@ -7,7 +7,18 @@ from .signals import Weight, around, processes
 class MixedSensitivity(Hinf):
     """The peak of ``[w1 S; w2 C S; w3 T]``, as in ``control.mixsyn``.
 
-    Each weight is a number, a matrix or a system, or None to leave its row out. Their poles are not the loop's.
+    Parameters
+    ----------
+    process : Process or list of them
+    w1, w2, w3 : number, matrix or python-control system, optional
+        None leaves that row out. Their poles are not the loop's.
+
+    Examples
+    --------
+    >>> import control, sofdesign as sof
+    >>> process = sof.Process(control.tf(1, [1, 0]))
+    >>> round(sof.synthesize(sof.MixedSensitivity(process, w1=control.tf(1, [1, 0]), w3=1), gain_bound=1).value, 2)
+    1.41
     """
 
     _lifted_alone = True

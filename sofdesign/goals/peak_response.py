@@ -24,9 +24,24 @@ SIGNAL_KEY = 1e2
 
 
 class PeakResponse(TimeGoal):
-    """The largest absolute output from the time `after` on, when any one input is a unit step or impulse.
+    """The largest absolute output from some time on, when any one input is a unit step or impulse.
 
-    `signal` is "step" or "impulse". `inputs` and `outputs` pick entries of w and z by index or name.
+    Parameters
+    ----------
+    plant : Plant, python-control system, tuple (A, B, C), or a list of them
+    signal : {"step", "impulse"}
+    inputs, outputs : index or name, or a list of them, optional
+        The entries of w and of z that count; by default all.
+    after : float
+        The time from which the response counts.
+
+    Examples
+    --------
+    >>> import control, sofdesign as sof
+    >>> process = sof.Process(control.tf(1, [1, 1]))
+    >>> design = sof.synthesize(sof.PeakResponse(process, inputs="d", outputs="y"), gain_bound=4)
+    >>> round(design.value, 3)
+    0.2
     """
 
     def __init__(

@@ -34,7 +34,20 @@ def checked_region(region: object) -> Region:
 
 
 class Poles:
-    """The constraint that a plant's closed-loop poles lie in a region; by default, that they are stable."""
+    """The constraint that a plant's closed-loop poles lie in a region; by default, that they are stable.
+
+    Parameters
+    ----------
+    plant : Plant, python-control system, tuple (A, B, C), or a list of them
+    region : Region, optional
+
+    Examples
+    --------
+    >>> import sofdesign as sof
+    >>> plant = sof.Plant(1, 1, 1)  # dx/dt = x + u
+    >>> sof.synthesize(None, sof.Poles(plant, sof.Region(decay=2))).abscissa <= -2
+    True
+    """
 
     def __init__(self, plant: object, region: Region | None = None) -> None:
         self.plants, self.region = as_plants(plant), checked_region(region)
@@ -44,7 +57,20 @@ class Poles:
 
 
 class StableController:
-    """The constraint that the controller's own poles are stable, and lie in `region` if one is given."""
+    """The constraint that the controller's own poles are stable, and lie in `region` if one is given.
+
+    Parameters
+    ----------
+    region : Region, optional
+
+    Examples
+    --------
+    >>> import sofdesign as sof
+    >>> plant = sof.Plant(1, 1, 1)  # dx/dt = x + u
+    >>> design = sof.synthesize(None, [sof.Poles(plant), sof.StableController()], order=1)
+    >>> bool(design.controller.poles().real.max() < 0)
+    True
+    """
 
     def __init__(self, region: Region | None = None) -> None:
         self.region = checked_region(region)

@@ -12,6 +12,17 @@ class StabilityRadius(Hinf):
     """The smallest complex change to the plant's A, in the 2-norm, that destabilises the loop.
 
     Larger is better, so as an objective its reciprocal is minimised, and a bound reads ``goal >= 0.1``.
+
+    Parameters
+    ----------
+    plant : Plant, python-control system, tuple (A, B, C), or a list of them
+
+    Examples
+    --------
+    >>> import sofdesign as sof
+    >>> plant = sof.Plant(1, 1, 1)  # dx/dt = x + u
+    >>> round(sof.synthesize(sof.GainNorm(), sof.StabilityRadius(plant) >= 0.5).K.item(), 2)
+    -1.5
     """
 
     _relation = ">="

@@ -29,6 +29,14 @@ class StepResponse(Specification):
         From this time on, y stays within 2 % of the setpoint.
     peak_control : float, optional
         The largest absolute value of any control.
+
+    Examples
+    --------
+    >>> import control, sofdesign as sof
+    >>> process = sof.Process(control.tf(1, [1, 2, 0]))
+    >>> design = sof.synthesize(sof.LoadSensitivity(process), sof.StepResponse(process, overshoot=0.05), starts=1)
+    >>> round(sof.verify(design).overshoot, 3)
+    0.05
     """
 
     def __init__(

@@ -12,12 +12,23 @@ _MAX_STATES_BY_NAME = 4_000_000
 
 
 def names() -> list[str]:
-    """Return the names of the built-in models."""
+    """Return the names of the built-in models.
+
+    Examples
+    --------
+    >>> "dc_motor" in names()
+    True
+    """
     return [name for name in models.__all__ if name not in ("load", "names")]
 
 
 def load(name: str) -> Plant:
     """Return a model with its default parameters. One that comes at any size takes it after a colon.
+
+    Parameters
+    ----------
+    name : str
+        One of `names`, such as "dc_motor" or "heat_flow:400".
 
     Examples
     --------

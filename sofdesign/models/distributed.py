@@ -87,6 +87,11 @@ def flexible_beam(
         In m; the product EI in N m^2; and the mass per length in kg/m.
     damping : float
         The damping ratio of every mode.
+
+    Examples
+    --------
+    >>> flexible_beam()
+    Plant('flexible_beam:10', nx=10, nu=1, ny=2, nw=1, nz=2)
     """
     modes = whole_number("n", n, 2) // 2
     positive(length=length, rigidity=rigidity, density=density)
@@ -118,6 +123,11 @@ def mass_chain(n: int = 8, *, mass: float = 1.0, stiffness: float = 1.0, damping
         The number of states, two for each mass; an odd number is rounded down.
     mass, stiffness, damping : float
         Of each link, in kg, N/m and N s/m.
+
+    Examples
+    --------
+    >>> mass_chain(20)
+    Plant('mass_chain:20', nx=20, nu=1, ny=2, nw=1, nz=2)
     """
     count = whole_number("n", n, 2) // 2
     positive(mass=mass, stiffness=stiffness)

@@ -9,10 +9,22 @@ GRAVITY = 9.81  # m/s^2
 
 
 def two_mass_spring(*, mass1: float = 1.0, mass2: float = 1.0, stiffness: float = 1.0) -> Plant:
-    """Two masses (kg) on a frictionless track, joined by a spring (N/m).
+    """Two masses on a frictionless track, joined by a spring.
 
     The states are both positions, and then both velocities. u is a force on the first mass, and y that mass's
     position and velocity. w is a force on the second mass, and z is its position followed by u.
+
+    Parameters
+    ----------
+    mass1, mass2 : float
+        In kg.
+    stiffness : float
+        In N/m.
+
+    Examples
+    --------
+    >>> two_mass_spring(stiffness=2)
+    Plant('two_mass_spring', nx=4, nu=1, ny=2, nw=1, nz=2)
     """
     positive(mass1=mass1, mass2=mass2, stiffness=stiffness)
     a, b = stiffness / mass1, stiffness / mass2
@@ -22,10 +34,22 @@ def two_mass_spring(*, mass1: float = 1.0, mass2: float = 1.0, stiffness: float 
 
 
 def cart_pendulum(*, cart_mass: float = 1.0, bob_mass: float = 0.2, length: float = 0.5) -> Plant:
-    """A point mass (kg) balanced upright on a light rod (m), hinged on a cart (kg). It is unstable.
+    """A point mass balanced upright on a light rod, hinged on a cart. It is unstable.
 
     The states are the cart's position, the rod's angle, and their rates; y is all four. u is a force on the cart.
     w is a horizontal force on the bob, and z is the position and the angle followed by 0.1 u.
+
+    Parameters
+    ----------
+    cart_mass, bob_mass : float
+        In kg.
+    length : float
+        Of the rod, in m.
+
+    Examples
+    --------
+    >>> cart_pendulum(length=1)
+    Plant('cart_pendulum', nx=4, nu=1, ny=4, nw=1, nz=3)
     """
     positive(cart_mass=cart_mass, bob_mass=bob_mass, length=length)
     ratio = bob_mass / cart_mass
@@ -36,11 +60,23 @@ def cart_pendulum(*, cart_mass: float = 1.0, bob_mass: float = 0.2, length: floa
 
 
 def gantry_crane(*, trolley_mass: float = 10.0, load_mass: float = 5.0, length: float = 2.0) -> Plant:
-    """A load (kg) that swings on a cable (m) under a trolley (kg).
+    """A load that swings on a cable under a trolley.
 
     The states are the trolley's position, the cable's angle, and their rates. u is a force on the trolley, and y the
     position, the angle and the trolley's velocity. w is wind on the load, and z is the load's position followed by
     0.1 u.
+
+    Parameters
+    ----------
+    trolley_mass, load_mass : float
+        In kg.
+    length : float
+        Of the cable, in m.
+
+    Examples
+    --------
+    >>> gantry_crane(load_mass=20)
+    Plant('gantry_crane', nx=4, nu=1, ny=3, nw=1, nz=2)
     """
     positive(trolley_mass=trolley_mass, load_mass=load_mass, length=length)
     ratio = load_mass / trolley_mass
@@ -51,11 +87,23 @@ def gantry_crane(*, trolley_mass: float = 10.0, load_mass: float = 5.0, length: 
 
 
 def ball_and_beam(*, ball_mass: float = 0.1, inertia: float = 0.05, friction: float = 0.5) -> Plant:
-    """A small solid ball (kg) that rolls near the pivot of a beam. It is unstable.
+    """A small solid ball that rolls near the pivot of a beam. It is unstable.
 
-    The beam has an `inertia` (kg m^2) and viscous `friction` (N m s). The states are the ball's position, the beam's
-    tilt, positive where the ball rolls forward, and their rates. u is a torque on the beam, and y the position, the
-    tilt and the ball's velocity. w is a torque too, and z is the ball's position followed by 0.5 u.
+    The states are the ball's position, the beam's tilt, positive where the ball rolls forward, and their rates. u is a
+    torque on the beam, and y the position, the tilt and the ball's velocity. w is a torque too, and z is the ball's
+    position followed by 0.5 u.
+
+    Parameters
+    ----------
+    ball_mass : float
+        In kg.
+    inertia, friction : float
+        Of the beam, in kg m^2 and N m s. The friction is viscous.
+
+    Examples
+    --------
+    >>> ball_and_beam(friction=0)
+    Plant('ball_and_beam', nx=4, nu=1, ny=3, nw=1, nz=2)
     """
     positive(ball_mass=ball_mass, inertia=inertia)
     not_negative(friction=friction)
@@ -73,12 +121,26 @@ def quarter_car(
     damping: float = 1e3,
     tyre_stiffness: float = 160e3,
 ) -> Plant:
-    """One corner of a car with an active suspension; in kg, N/m and N s/m.
+    """One corner of a car with an active suspension.
 
     The states are the suspension's extension, the tyre's extension, and the upward velocities of body and wheel.
     u is a force in kN that pushes body and wheel apart, and y the suspension's extension and the body's velocity.
     w is the road's upward velocity, and z is the body's velocity and ten times the tyre's extension, followed by
     0.2 u.
+
+    Parameters
+    ----------
+    body_mass, wheel_mass : float
+        In kg.
+    stiffness, damping : float
+        Of the suspension, in N/m and N s/m.
+    tyre_stiffness : float
+        In N/m.
+
+    Examples
+    --------
+    >>> quarter_car(body_mass=400)
+    Plant('quarter_car', nx=4, nu=1, ny=2, nw=1, nz=3)
     """
     positive(body_mass=body_mass, wheel_mass=wheel_mass, stiffness=stiffness, tyre_stiffness=tyre_stiffness)
     not_negative(damping=damping)
@@ -92,9 +154,19 @@ def quarter_car(
 def satellite_orbit(*, orbit_rate: float = 1.0) -> Plant:
     """A satellite's drift in the plane of a circular orbit, by the Hill-Clohessy-Wiltshire equations.
 
-    `orbit_rate` is in radians per unit of time. The states are the radial and along-track offsets, and their rates.
-    u is the acceleration by thrusters in both directions, and y both offsets and the along-track rate. w is a
-    disturbing acceleration in both directions, and z is the offsets followed by u.
+    The states are the radial and along-track offsets, and their rates. u is the acceleration by thrusters in both
+    directions, and y both offsets and the along-track rate. w is a disturbing acceleration in both directions, and z is
+    the offsets followed by u.
+
+    Parameters
+    ----------
+    orbit_rate : float
+        In radians per unit of time.
+
+    Examples
+    --------
+    >>> satellite_orbit()
+    Plant('satellite_orbit', nx=4, nu=2, ny=3, nw=2, nz=4)
     """
     positive(orbit_rate=orbit_rate)
     A = [[0, 0, 1, 0], [0, 0, 0, 1], [3 * orbit_rate**2, 0, 0, 2 * orbit_rate], [0, 0, -2 * orbit_rate, 0]]
@@ -110,10 +182,24 @@ def dc_motor(
     resistance: float = 1.0,
     inductance: float = 0.05,
 ) -> Plant:
-    """A permanent-magnet motor as a position servo; in kg m^2, N m s, N m/A, ohm and H.
+    """A permanent-magnet motor as a position servo.
 
     The states are the shaft's angle, its speed and the current. u is the voltage, and y the angle and the current.
     w is a load torque, and z is the angle followed by 0.1 u.
+
+    Parameters
+    ----------
+    inertia, friction : float
+        Of the shaft, in kg m^2 and N m s.
+    torque_constant : float
+        In N m/A.
+    resistance, inductance : float
+        Of the winding, in ohm and H.
+
+    Examples
+    --------
+    >>> dc_motor(inertia=0.02)
+    Plant('dc_motor', nx=3, nu=1, ny=2, nw=1, nz=2)
     """
     positive(inertia=inertia, torque_constant=torque_constant, resistance=resistance, inductance=inductance)
     not_negative(friction=friction)
@@ -126,11 +212,25 @@ def dc_motor(
 def magnetic_levitation(
     *, mass: float = 0.05, gap: float = 0.02, current: float = 1.0, resistance: float = 10.0, inductance: float = 0.1
 ) -> Plant:
-    """A steel ball (kg) that hangs at a `gap` (m) under a coil (ohm, H) with a steady `current` (A). It is unstable.
+    """A steel ball that hangs under a coil. It is unstable.
 
     The magnet pulls in proportion to ``(current / gap)**2``. The states are the changes in the gap, its rate and
     the current. u is the change in voltage, and y the gap and its rate. w is a downward force, and z is the gap
     followed by 0.001 u.
+
+    Parameters
+    ----------
+    mass : float
+        Of the ball, in kg.
+    gap, current : float
+        At rest, in m and A.
+    resistance, inductance : float
+        Of the coil, in ohm and H.
+
+    Examples
+    --------
+    >>> magnetic_levitation(gap=0.01)
+    Plant('magnetic_levitation', nx=3, nu=1, ny=2, nw=1, nz=2)
     """
     positive(mass=mass, gap=gap, current=current, resistance=resistance, inductance=inductance)
     A = [[0, 1, 0], [2 * GRAVITY / gap, 0, -2 * GRAVITY / current], [0, 0, -resistance / inductance]]

@@ -7,12 +7,26 @@ from ._parts import not_negative, positive, regulator
 
 
 def coupled_tanks(*, area: float = 1.0, flow: float = 0.5, level1: float = 2.0, level2: float = 1.0) -> Plant:
-    """Two tanks of one `area` (m^2) in series, with a steady `flow` (m^3/min) at the given levels (m).
+    """Two tanks in series.
 
     By Torricelli's law the flow between the tanks grows with the root of the difference in level, and the outflow
     with the root of the second level. The states are the changes in level, and time is in minutes. u is the flow
     into the first tank, and y the second level. w is a flow into the second tank, and z is its level followed by
     0.5 u.
+
+    Parameters
+    ----------
+    area : float
+        Of each tank, in m^2.
+    flow : float
+        The steady flow, in m^3/min.
+    level1, level2 : float
+        The steady levels, in m.
+
+    Examples
+    --------
+    >>> coupled_tanks(flow=1)
+    Plant('coupled_tanks', nx=2, nu=1, ny=1, nw=1, nz=2)
     """
     positive(area=area, flow=flow, level1=level1, level2=level2)
     if level1 <= level2:
@@ -32,6 +46,18 @@ def stirred_reactor(*, conversion: float = 0.5, heat_release: float = 8.0, cooli
 
     where Da is such that `conversion` is steady. The states are the changes in c and T. u is the coolant's
     temperature, and y is T. w is the feed's temperature, and z is c followed by 0.1 u.
+
+    Parameters
+    ----------
+    conversion : float
+        The steady c, below 1.
+    heat_release, cooling : float
+        As in the equations.
+
+    Examples
+    --------
+    >>> stirred_reactor(conversion=0.2)
+    Plant('stirred_reactor', nx=2, nu=1, ny=1, nw=1, nz=2)
     """
     positive(conversion=conversion, cooling=cooling)
     not_negative(heat_release=heat_release)

@@ -24,6 +24,18 @@ def plot_convergence(solution: Solution, ax: Axes | None = None) -> Axes:
     """Draw a `sofdesign.solver.Solution`'s objective, lifting gap and penalty at each step.
 
     For a `Design`, call its own ``plot_convergence``.
+
+    Parameters
+    ----------
+    solution : sofdesign.solver.Solution
+    ax : matplotlib Axes, optional
+
+    Examples
+    --------
+    >>> import sofdesign as sof
+    >>> problem = sof.formulate(sof.Plant(1, 1, 1), "hermite", gain_bound=5).problem
+    >>> sof.plot_convergence(sof.solver.solve(problem)).has_data()
+    True
     """
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be a Solution, not {type(solution).__name__}; a Design has its own method")

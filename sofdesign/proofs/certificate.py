@@ -44,6 +44,12 @@ class Certificate:
     matrices : tuple
         For each plant a P > 0 with ``A'P + PA < 0`` (in discrete time ``A'PA - P < 0``), where A is the closed-loop
         matrix with the controller's states first. An entry is None where no such P could be checked.
+
+    Examples
+    --------
+    >>> import sofdesign as sof
+    >>> sof.verify(sof.Plant(1, 1, 1), -2).certificate.kind
+    'exact'
     """
 
     kind: str

@@ -75,6 +75,13 @@ class Design(Summarised):
         Seconds.
     options : dict
         The options that decided the result.
+
+    Examples
+    --------
+    >>> import sofdesign as sof
+    >>> design = sof.minimize_abscissa(sof.Plant(1, 1, 1), gain_bound=3)
+    >>> design.success, design.K.round(3), design.poles.real.round(3)
+    (True, array([[-3.]]), array([-2.]))
     """
 
     status: Status
@@ -272,5 +279,18 @@ def gain_fields(K: Array | None, named: PID | Values | None, *, solved: bool) ->
 
 
 def load_design(path: str | os.PathLike[str]) -> Design:
-    """Read a design that `Design.save` wrote. Its claims are as saved; ``verify(design)`` checks them again."""
+    """Read a design that `Design.save` wrote. Its claims are as saved; ``verify(design)`` checks them again.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, sofdesign as sof
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     sof.stabilize(sof.Plant(1, 1, 1)).save(path := pathlib.Path(folder, "design.json"))
+    ...     sof.verify(sof.load_design(path)).success
+    True
+    """
     return Design(**storage.read_design(path))

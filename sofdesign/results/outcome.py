@@ -7,7 +7,14 @@ from .._base import Array
 
 
 class Status(StrEnum):
-    """How a design ended. "infeasible" has been proved; "not_found" claims nothing."""
+    """How a design ended. "infeasible" has been proved; "not_found" claims nothing.
+
+    Examples
+    --------
+    >>> import sofdesign as sof
+    >>> sof.stabilize(sof.Plant(1, 1, 1), gain_bound=0.5).status == sof.Status.INFEASIBLE
+    True
+    """
 
     SOLVED = "solved"
     INFEASIBLE = "infeasible"
@@ -28,6 +35,12 @@ class Step:
     method : {"initial", "riccati", "lifting", "direct", "branching"}
     lifting_gap, penalty : float or None
         Where the lifting-penalty round that found this gain ended, in its scaled variables.
+
+    Examples
+    --------
+    >>> import sofdesign as sof
+    >>> sof.minimize_abscissa(sof.Plant(1, 1, 1), gain_bound=3).history[-1].stage
+    'objective'
     """
 
     K: Array

@@ -74,6 +74,13 @@ class Report(Summarised):
     overshoot, settling_time : float or None
         After a step in a setpoint: the fraction by which y passes it, and the time from which y stays within 2 %.
         Both are NaN if it rings too long to follow. Any figure that cannot be established is NaN.
+
+    Examples
+    --------
+    >>> import control, sofdesign as sof
+    >>> report = sof.verify(sof.Process(control.tf(1, [1, 3, 3, 1])), 2)
+    >>> report.stable, round(report.gain_margin, 3)
+    (True, 4.0)
     """
 
     success: bool
@@ -126,14 +133,20 @@ class Report(Summarised):
 def verify(plant: object, K: Any = None, *, region: Region | None = None, time_limit: float = 600) -> Report:
     """Check the law u = +K y on a plant, or on each of a list, and prove the loop stable if it is.
 
-    K is a static gain, ``[[Ac, Bc], [Cc, Dc]]``, a python-control controller, a `PID`, or a solved `Design`.
-    A gain from ``lqr``, ``place`` or ``feedback`` is meant for u = -K y: pass ``-K``.
+    ValueError is raised if that cannot be told, as from measured data that is too short or too coarse.
 
-    ``verify(design)`` checks a design again from scratch: its poles, bounds, structure and stated objective,
-    and that its lower bound is not above that.
-    The box of an uncertain plant is searched for the worst case.
-    The search for a large sparse loop's poles raises TimeoutError at `time_limit`. Measured data that is too short or
-    too coarse to judge the loop raises ValueError.
+    Parameters
+    ----------
+    plant : Plant, Process, Uncertain, python-control system, tuple (A, B, C), a list of them, or Design
+        The box of an uncertain plant is searched for the worst case. A design alone is checked again from scratch: its
+        poles, bounds, structure and stated objective, and that its lower bound is not above that.
+    K : array, python-control system, PID or solved Design
+        An array is a static gain or ``[[Ac, Bc], [Cc, Dc]]``. A gain from ``lqr``, ``place`` or ``feedback`` is meant
+        for u = -K y: pass ``-K``.
+    region : Region, optional
+        Where the poles must lie.
+    time_limit : float
+        Seconds, after which the search of a box, or for a large sparse loop's poles, raises TimeoutError.
 
     Examples
     --------

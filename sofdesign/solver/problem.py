@@ -115,6 +115,13 @@ class FactoredInequality(MatrixInequality):
         As for `MatrixInequality`.
     left : (n, m, r) array
     right : (n, r, m) array
+
+    Examples
+    --------
+    >>> from sofdesign.solver import QMIProblem, solve
+    >>> disc = FactoredInequality([[8]], [[[0]]], [[[1]]], [[[1]]])  # 2 x^2 <= 8
+    >>> solve(QMIProblem([1], [disc])).x.round(3)
+    array([-2.])
     """
 
     def __init__(self, constant: ArrayLike, linear: ArrayLike, left: ArrayLike, right: ArrayLike) -> None:
@@ -161,6 +168,14 @@ class ConicConstraint:
     b : (k,) array
     cone : {"zero", "nonnegative", "second_order"}
         With r = A x - b these mean r = 0, r >= 0 and r[0] >= norm(r[1:]).
+
+    Examples
+    --------
+    >>> from sofdesign.solver import MatrixInequality, QMIProblem, solve
+    >>> disc = MatrixInequality([[4]], [[[0]]], [[[[-1]]]])  # x^2 <= 4
+    >>> above = ConicConstraint([[1]], [1], "nonnegative")  # x >= 1
+    >>> solve(QMIProblem([1], [disc], constraints=[above])).x.round(3)
+    array([1.])
     """
 
     def __init__(self, A: ArrayLike, b: ArrayLike, cone: ConeName) -> None:
@@ -188,6 +203,13 @@ class QMIProblem:
     lower, upper : number or (n,) array, optional
         Infinite entries leave that side free.
     constraints : sequence of ConicConstraint, optional
+
+    Examples
+    --------
+    >>> from sofdesign.solver import solve
+    >>> outside = MatrixInequality([[-4]], [[[0]]], [[[[1]]]])  # x^2 >= 4
+    >>> solve(QMIProblem([1], [outside], lower=0, upper=5)).x.round(3)
+    array([2.])
     """
 
     _offset = 0.0  # a constant of the objective, which only sets the scale of tolerances

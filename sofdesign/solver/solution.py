@@ -8,7 +8,15 @@ from .._base import Array
 
 
 class SolverStatus(StrEnum):
-    """How a solve ended."""
+    """How a solve ended.
+
+    Examples
+    --------
+    >>> from sofdesign.solver import MatrixInequality, QMIProblem, solve
+    >>> disc = MatrixInequality([[4]], [[[0]]], [[[[-1]]]])  # x^2 <= 4
+    >>> solve(QMIProblem([1], [disc])).status == SolverStatus.SOLVED
+    True
+    """
 
     SOLVED = "solved"
     INFEASIBLE = "infeasible"
@@ -20,7 +28,22 @@ class SolverStatus(StrEnum):
 
 @dataclass(frozen=True, eq=False)
 class Iteration:
-    """One iterate. `penalised` is the lifted objective plus ``penalty`` times the gap, the paper's f_mu."""
+    """One iterate.
+
+    Attributes
+    ----------
+    x : ndarray
+    objective, lifting_gap, penalty : float
+    penalised : float
+        The lifted objective plus `penalty` times the gap, the paper's f_mu.
+
+    Examples
+    --------
+    >>> from sofdesign.solver import MatrixInequality, QMIProblem, solve
+    >>> disc = MatrixInequality([[4]], [[[0]]], [[[[-1]]]])  # x^2 <= 4
+    >>> solve(QMIProblem([1], [disc])).history[-1].x.round(3)
+    array([-2.])
+    """
 
     x: Array
     objective: float
@@ -49,6 +72,14 @@ class Solution:
         The method that found x. For "auto" that is "lifting".
     history : tuple of Iteration
     elapsed : float
+
+    Examples
+    --------
+    >>> from sofdesign.solver import MatrixInequality, QMIProblem, solve
+    >>> disc = MatrixInequality([[4]], [[[0]]], [[[[-1]]]])  # x^2 <= 4
+    >>> solution = solve(QMIProblem([1], [disc]))
+    >>> solution.success, round(solution.objective, 3)
+    (True, -2.0)
     """
 
     x: Array

@@ -174,9 +174,14 @@ def stabilize(
 ) -> Design:
     """Find a moderate gain that makes the loop stable with a useful margin, or puts its poles in `region`.
 
-    `plant` is a `Plant`, a python-control system, a tuple (A, B, C), or a list of these for one controller that
-    serves them all. With `nmeas` and `ncon`, a system's last outputs are y and its last inputs are u, as in
-    ``control.hinfsyn``. The options are those of `synthesize`.
+    Parameters
+    ----------
+    plant : Plant, python-control system, tuple (A, B, C), or a list of them
+        One controller serves all those of a list.
+    nmeas, ncon : int, optional
+        A system's last `nmeas` outputs are y and its last `ncon` inputs are u, as in ``control.hinfsyn``.
+    **options
+        Those of `synthesize`.
 
     Examples
     --------
@@ -193,7 +198,19 @@ def minimize_abscissa(
 ) -> Design:
     """Push the poles as far left as possible; in discrete time, minimise the spectral radius.
 
-    The options are those of `synthesize`.
+    Parameters
+    ----------
+    plant : Plant, python-control system, tuple (A, B, C), or a list of them
+    nmeas, ncon : int, optional
+        A system's last `nmeas` outputs are y and its last `ncon` inputs are u, as in ``control.hinfsyn``.
+    **options
+        Those of `synthesize`.
+
+    Examples
+    --------
+    >>> import sofdesign as sof
+    >>> round(sof.minimize_abscissa(sof.Plant([[0, 1], [0, -2]], [0, 1], [1, 0])).value, 2)  # critical damping
+    -1.0
     """
     return synthesize(Abscissa(_split(plant, nmeas, ncon)), **options)
 
@@ -207,9 +224,17 @@ def minimize_h2(
     ncon: int | None = None,
     **options: Unpack[Options],
 ) -> Design:
-    """Minimise the H2 norm from w to z; or, given weights Q or R (the other is then I), the cost of `LQ`.
+    """Minimise the H2 norm from w to z.
 
-    The options are those of `synthesize`.
+    Parameters
+    ----------
+    plant : Plant, python-control system, tuple (A, B, C), or a list of them
+    Q, R : number, vector or matrix, optional
+        Given either, the cost of `LQ` is minimised instead, and the other is I.
+    nmeas, ncon : int, optional
+        A system's last `nmeas` outputs are y and its last `ncon` inputs are u, as in ``control.hinfsyn``.
+    **options
+        Those of `synthesize`.
 
     Examples
     --------
@@ -224,5 +249,21 @@ def minimize_h2(
 def minimize_hinf(
     plant: object, *, nmeas: int | None = None, ncon: int | None = None, **options: Unpack[Options]
 ) -> Design:
-    """Minimise the H-infinity norm from w to z. The options are those of `synthesize`."""
+    """Minimise the H-infinity norm from w to z.
+
+    Parameters
+    ----------
+    plant : Plant, python-control system, tuple (A, B, C), or a list of them
+    nmeas, ncon : int, optional
+        A system's last `nmeas` outputs are y and its last `ncon` inputs are u, as in ``control.hinfsyn``.
+    **options
+        Those of `synthesize`.
+
+    Examples
+    --------
+    >>> import sofdesign as sof
+    >>> plant = sof.Plant(-1, 1, 1, B1=1, C1=[[1], [0]], D12=[[0], [1]])  # a lag, with z = (x, u)
+    >>> round(sof.minimize_hinf(plant).value, 3)  # 1 / sqrt(2)
+    0.707
+    """
     return synthesize(Hinf(_split(plant, nmeas, ncon)), **options)

@@ -35,6 +35,13 @@ class Formulation:
         form the step in P.
     x0 : ndarray
         The point that stands for the initial gain.
+
+    Examples
+    --------
+    >>> import sofdesign as sof
+    >>> posed = sof.formulate(sof.Plant(1, 1, 1), "hermite", initial=[[-2]])
+    >>> posed.gain(posed.x0).round(3)
+    array([[-2.]])
     """
 
     problem: QMIProblem
@@ -66,6 +73,13 @@ def formulate(
     "hermite" minimises lambda subject to ``lambda I + S(K) >= 0``; the loop is stable wherever lambda < 0.
     "lyapunov" minimises the shift a in ``(A + BKC - aI)'P + P(A + BKC - aI) <= 0``, for a P of at least 0.03 times
     one that suits `initial`. `stabilize` solves a run of these, each centred on the last one's gain.
+
+    Parameters
+    ----------
+    plant : Plant, python-control system or tuple (A, B, C)
+    formulation : {"lyapunov", "hermite"}
+    region, order, structure, gain_bound, initial : optional
+        As for `synthesize`.
 
     Examples
     --------

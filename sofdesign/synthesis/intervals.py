@@ -28,9 +28,18 @@ def stabilizing_intervals(
     """Return every open interval of the one free gain on which u = +K y is stabilising.
 
     The intervals are decided in exact arithmetic, and their ends then rounded to floats. An empty list proves that
-    no value will do, unless it is a Ki or Kd of exactly 0, which takes a state out of a PID. With `decay`, the poles
-    must also decay faster than that. For a list of plants, the intervals serve them all. TimeoutError is raised at
-    `time_limit`.
+    no value will do, unless it is a Ki or Kd of exactly 0, which takes a state out of a PID.
+
+    Parameters
+    ----------
+    plant : Plant, python-control system, tuple (A, B, C), or a list of them
+        The intervals serve all those of a list.
+    structure, order : optional
+        As for `synthesize`. They must leave one gain free.
+    decay : float
+        The poles must also decay faster than this.
+    time_limit : float
+        Seconds, after which TimeoutError is raised.
 
     Examples
     --------

@@ -24,6 +24,11 @@ def test_demo_job_from_another_folder_without_slycot(tmp_path):
     assert not result.stderr.replace("Matplotlib is building the font cache; this may take a moment.\n", "")
 
 
+def test_help_loads_no_numerics():
+    script = "import sys; sys.modules['numpy'] = None; from sofdesign.cli import main; main(['design', '--help'])"
+    assert "--gain-margin" in subprocess.check_output([sys.executable, "-c", script], text=True)
+
+
 def test_import_loads_no_heavy_library():
     script = (
         "import sys, sofdesign as s; s.stabilize, s.solver; print({'control', 'cvxpy', 'matplotlib'} & {*sys.modules})"

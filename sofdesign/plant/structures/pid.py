@@ -40,6 +40,13 @@ class PID(Structure):
         NaN marks a free entry and a number a fixed one; by default all are free. ``PID(Kd=0)`` is a PI controller.
     nonnegative : bool
         No free gain may be negative.
+
+    Examples
+    --------
+    >>> import control, sofdesign as sof
+    >>> process = sof.Process(control.tf(1, [1, 1]))
+    >>> round(sof.verify(process, sof.PID(Kp=2, Ki=2, Kd=0)).crossover, 3)
+    2.0
     """
 
     Tf: float | tuple[float, float] | None = None
