@@ -5,7 +5,6 @@ python benchmarks/compleib_tables.py AUTO_FOLDER LIFTING_FOLDER > benchmarks/com
 
 import csv
 import math
-import statistics
 import sys
 from pathlib import Path
 
@@ -34,19 +33,17 @@ def compare(ours, theirs, objective):
 
 
 def summary(runs, hifoo):
-    print("| objective | plants | better | level | worse | median time, as a share of HIFOO's | worse on |")
-    print("|---|---|---|---|---|---|---|")
+    print("| objective | plants | better | level | worse | worse on |")
+    print("|---|---|---|---|---|---|")
     for objective, title in OBJECTIVES.items():
         keys = [key for key in hifoo if key[1] == objective and key in runs]
         if keys:
             signs = [
                 compare(*(value(t, objective) for t in (runs[k]["value"], hifoo[k]["hifoo"])), objective) for k in keys
             ]
-            timed = [key for key in keys if hifoo[key]["hifoo_seconds"]]
-            ratio = statistics.median(float(runs[k]["seconds"]) / float(hifoo[k]["hifoo_seconds"]) for k in timed)
             worse = [key[0] for key, sign in zip(keys, signs, strict=True) if sign > 0]
             counts = " | ".join(str(signs.count(sign)) for sign in (-1, 0, 1))
-            print(f"| {title} | {len(keys)} | {counts} | {ratio:.2f} | {', '.join(worse)} |")
+            print(f"| {title} | {len(keys)} | {counts} | {', '.join(worse)} |")
     print()
 
 
@@ -64,7 +61,7 @@ def cell(run, other, objective):
 def main(auto, lifting):
     hifoo, runs = rows(Path(__file__).with_name("hifoo.csv")), rows(Path(auto) / "results.csv")
     print("# COMPleib, plant by plant\n")
-    print("Written by `compleib_tables.py`; [the manual](../docs/compleib.md) has the method.\n")
+    print("Written by `compleib_tables.py`; [the manual](../docs/internals/compleib.md) has the method.\n")
     print("## The default method\n")
     summary(runs, hifoo)
     print("## Lifting alone\n")

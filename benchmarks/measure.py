@@ -1,4 +1,4 @@
-"""Redo the measurements in docs/benchmarks.md that `sofdesign bench` does not cover.
+"""Redo the measurements in docs/internals/benchmarks.md that `sofdesign bench` does not cover.
 
 python benchmarks/measure.py thresholds | exact | units | heat
 """

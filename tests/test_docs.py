@@ -13,7 +13,8 @@ import sofdesign as sof
 from sofdesign.cli import main
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+OTHER_PAGES = [ROOT / "benchmarks" / "compleib_results.md", ROOT / "models" / "compleib" / "README.md"]
 EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
 
 
@@ -35,20 +36,28 @@ def test_python_on_a_page_runs(page):
 
 
 def test_commands_on_the_command_line_page_succeed():
-    commands = [line for block in blocks(ROOT / "docs" / "cli.md", "sh") for line in block.splitlines()]
+    commands = [line for block in blocks(ROOT / "docs" / "reference" / "cli.md", "sh") for line in block.splitlines()]
     assert commands
     for command in commands:
         assert main(shlex.split(command, comments=True)[1:]) == 0, command
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def anchors(page):
+    prose = re.sub(r"^```.*?^```", "", page.read_text(encoding="utf-8"), flags=re.MULTILINE | re.DOTALL)
+    headings = re.findall(r"^#+ (.+)", prose, re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", [*PAGES, *OTHER_PAGES], ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
-        assert (page.parent / target).exists(), target
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
 
 
 def test_api_page_lists_every_public_name():
-    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "reference" / "api.md").read_text(encoding="utf-8")
     assert [name for name in (*sof.__all__, *sof.solver.__all__) if f"`{name}" not in page] == []
 
 
