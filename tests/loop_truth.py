@@ -75,7 +75,7 @@ class TrueLoop:
                 w[i] + np.arange(n + 1) * min(1 / 3 / lag, (w[i + 1] - w[i]) / (n + 1))
                 for i, n in zip(spans[kept], counts[kept], strict=True)
             ]
-            w = np.unique(np.concatenate([w, *parts]))
+            w = np.unique(np.concatenate([w, *parts, top / 10 + np.arange(0 if self.dt else 40) / 3 / lag]))
         values = self.characteristic(shift + 1j * w)
         for _ in range(40):
             long = np.flatnonzero((np.abs(np.log(values[1:] / values[:-1])) > 0.2) & (np.diff(w) * lag < 1))
@@ -102,12 +102,12 @@ class TrueLoop:
         return self.followed(0.0)
 
     def peak(self, gain, band=(0, math.inf)):
-        """Return the largest value of a function of s, with each of its highest local maxima located."""
+        """Return the largest value of a function of s, with each of its first and highest local maxima located."""
         w = self.swept[0]
         w = np.unique(w.clip(*band))
         heights = np.pad(gain(1j * w), 1)
         tops = np.flatnonzero((heights[1:-1] >= heights[:-2]) & (heights[1:-1] >= heights[2:]))
-        tops = tops[np.argsort(-heights[tops + 1])[:30]]
+        tops = np.r_[tops[:20], tops[np.argsort(-heights[tops + 1])[:30]]]
         low, high = w[np.maximum(tops - 1, 0)], w[np.minimum(tops + 1, len(w) - 1)]
         for _ in range(4):
             points = np.linspace(low, high, 11).T

@@ -16,6 +16,8 @@ from .sweep import KEPT, Sweep
 
 # The model's poles are first guesses up to this many radians of delay.
 GUESSES_REACH = 15.0
+# This many more guesses come from the frequency response.
+MOST_DIPS = 6
 # They are refined at most this often, to that accuracy.
 REFINEMENTS = 30
 POLE_ACCURACY = 1e-6
@@ -51,22 +53,38 @@ def delayed_poles(loop: Sweep, decay: float = 0.0) -> Array:
     If none of those returned is slower than `decay`, no pole is.
     """
     longest = cast(Process, loop.process).delay.max()
-    poles = _refined(loop, loop.poles[np.abs(loop.poles) * longest < GUESSES_REACH])
-    worst = poles.real.max(initial=-GUESSES_REACH / longest)
-    low = worst + ABSCISSA_GAP * abs(worst)
-    low = min(low, -decay) if worst < -decay else low
-    if len(poles) and is_stable(loop, low):
-        return np.sort_complex(poles)[::-1]
-    # A faster pole is less stable. Close in on its real part by counts, and then look along that line.
+    poles = loop.poles[np.abs(loop.poles) * longest < GUESSES_REACH]
+    for more in (True, False):
+        worst = (poles := _refined(loop, poles)).real.max(initial=-GUESSES_REACH / longest)
+        low = worst + ABSCISSA_GAP * abs(worst)
+        low = min(low, -decay) if worst < -decay else low
+        if len(poles) and is_stable(loop, low):
+            return np.sort_complex(poles)[::-1]
+        if more:  # a faster pole is less stable, and most likely lies where the Nyquist curve nears -1
+            guesses = _dips(loop, max(low, 0.0))
+            guesses = guesses[guesses.imag * longest > GUESSES_REACH / 2]
+            poles = np.concatenate((poles, guesses, guesses.conj()))
+    # Close in on its real part by counts, and then look along that line.
     high = 0.0 if low < 0 and is_stable(loop) else max(low, 0.0) + 1 / longest
     while not is_stable(loop, high) and high * longest < 1 / EPSILON:
         high *= 4
     while high - low > POLE_ACCURACY * abs(high) + EPSILON / longest:
         low, high = (low, (low + high) / 2) if is_stable(loop, (low + high) / 2) else ((low + high) / 2, high)
-    nodes = axis(loop, high).panels.nodes.ravel() if is_stable(loop, high) else np.zeros(1)
-    guess = high + 1j * nodes[np.abs(loop.return_difference(high + 1j * nodes)).argmin()]
-    pole = complex(high, _refined(loop, np.array([guess])).imag.max(initial=guess.imag))
+    guess = _dips(loop, high)[:1]
+    pole = complex(high, _refined(loop, guess).imag.max(initial=guess.imag.sum()))
     return np.sort_complex(np.concatenate((poles, [pole, pole.conjugate()])))[::-1]
+
+
+def _dips(loop: Sweep, shift: float) -> Array:
+    """Return the points on a line at which det(I + G C) dips lowest, the lowest first."""
+    try:
+        panels = axis(loop, shift).panels
+    except (MarginalError, UndecidedError):
+        return np.zeros(0, complex)
+    s = shift + 1j * np.unique(np.abs(panels.nodes))
+    sizes = np.pad(np.abs(loop.return_difference(s)), 1, constant_values=math.inf)
+    at = np.flatnonzero((sizes[1:-1] < sizes[:-2]) & (sizes[1:-1] <= sizes[2:]))
+    return cast(Array, s[at[np.argsort(sizes[at + 1])[:MOST_DIPS]]])
 
 
 def _refined(loop: Sweep, guesses: Array) -> Array:

@@ -24,6 +24,10 @@ from .sweep import KEPT, Sweep
 # The last terms of a step's series are below this share of the signal's size. An impulse response is a derivative.
 TOLERANCE = 1e-7
 IMPULSE_TOLERANCE = 1e-10
+# Kinks multiply with the delays: beyond two, the tolerance grows with the cube of their number, up to this.
+LOOSEST_TOLERANCE = 1e-5
+# Jumps that go round several delays never smooth out, and get this many times more.
+JUMPS = 10.0
 # A response is followed for this many time constants of its slowest pole, and until it is that near its final value.
 LIFE = 16.0
 SETTLED = 1e-5
@@ -62,11 +66,13 @@ class Simulation:
         self.poles = delayed_poles(loop) if loop.lag else loop.poles
         self.horizon = after + loop.lag + LIFE / abs(self.poles.real.max())
         stepper = _stepper(loop, z, w)
+        crowding = max(len(stepper.delays) / 2, 1)
+        tolerance = min(tolerance * crowding**3, LOOSEST_TOLERANCE) * (JUMPS if crowding > 1 and stepper.neutral else 1)
         sizes = np.abs(stepper.gains(self._points)).max(axis=0)
         sizes = np.maximum(sizes, SMALLEST_SIGNAL * np.minimum(sizes.max(axis=0), sizes.max(axis=1, keepdims=True)))
         self.sizes, self.tolerance = sizes + np.finfo(float).tiny / EPSILON**2, tolerance
         self.final = stepper.at_rest(SETTLED / LIFE / self.horizon)
-        most = MOST_STEPS if loop.lag and not rings_too_long(loop) else FEW_STEPS
+        most = max(round(MOST_STEPS / crowding), FEW_STEPS) if loop.lag and not rings_too_long(loop) else FEW_STEPS
         self.edges, self.series, self.whole = stepper.run(
             self.horizon, tolerance * self.sizes, self.final, SETTLED * self.sizes[: len(z)], most
         )
@@ -115,7 +121,9 @@ class Simulation:
         """Say which step responses jump from `after` on, so that their impulse responses are infinite."""
         starts, ends = np.einsum("ek,skij->esij", _AT_ENDS[0], self.series)
         sizes = np.abs(starts - np.concatenate((0 * ends[:1], ends[:-1])))[self.edges[:-1] >= self.after]
-        return cast(Array, sizes.max(axis=0, initial=0) > TOLERANCE * STAGES**2 * self.sizes[: len(self.z)])
+        return cast(
+            Array, sizes.max(axis=0, initial=0) > max(self.tolerance, TOLERANCE) * STAGES**2 * self.sizes[: len(self.z)]
+        )
 
     def errors(self, order: int, values: Array) -> Array:
         """Return each signal's error in these samples: what the steps left out, and what the transform shows."""
@@ -177,9 +185,9 @@ def _simulation(loop: Sweep, z: tuple[int, ...], w: tuple[int, ...], after: floa
 
 def _stepper(loop: Sweep, z: Array, w: Array) -> Stepper:
     if loop.process and loop.lag:
-        pulled, delays = _pulled_out(loop.process)
-        z, w = (np.r_[own, size : size + len(delays)] for own, size in ((z, loop.plant.nz), (w, loop.plant.nw)))
+        pulled, delays, sums = _pulled_out(loop.process)
+        z, w = np.r_[z, loop.plant.nz : len(pulled.D11)], np.r_[w, loop.plant.nw : pulled.D11.shape[1]]
     else:
-        pulled, delays = Loop.of(loop.plant), np.zeros(0)
+        pulled, delays, sums = Loop.of(loop.plant), np.zeros(0), np.zeros((0, 0))
     closed = pulled.with_states(loop.order).closed(loop.K)
-    return Stepper(System(closed.A, closed.B1[:, w], closed.C1[z], closed.D11[z][:, w]), delays)
+    return Stepper(System(closed.A, closed.B1[:, w], closed.C1[z], closed.D11[z][:, w]), delays, sums)

@@ -52,29 +52,36 @@ def basis(places: Array, count: int = STAGES) -> Array:
 
 
 class Stepper:
-    """A system whose last outputs come back, each after its delay, as its last inputs. The others are unit steps.
+    """A system whose last outputs come back, each after its delay, in `sums` as its last inputs. The others are steps.
 
     Its signals are complex like its states, or else the rounding in their imaginary parts would have no feedback.
     """
 
-    def __init__(self, system: System, delays: Array) -> None:
-        self.delays, self.count = delays, len(delays)
-        self.outputs, self.inputs = (size - self.count for size in system.D.shape)
+    def __init__(self, system: System, delays: Array, sums: Array) -> None:
+        self.delays, self.sums = delays, sums
+        self.outputs, self.inputs = len(system.D) - len(delays), system.D.shape[1] - len(sums)
         self._transfer = Transfer(system)
         self.A, self.B, self.C, self.D = self._transfer.triangular
         self._solver = lru_cache(KEPT_STEPS)(self._new_solver)
 
+    @property
+    def neutral(self) -> bool:
+        """Whether a jump that comes out of a delay goes straight into one."""
+        return bool(self.D[self.outputs :, self.inputs :].any())
+
     def gains(self, s: Array) -> Array:
         """Return the closed loop from the steps to all the outputs."""
         T, nz, nw = self._transfer(s), self.outputs, self.inputs
-        lags = np.exp(-s[:, None, None] * self.delays[:, None])
-        back = np.linalg.solve(np.eye(self.count) - lags * T[:, nz:, nw:], lags * T[:, nz:, :nw])
+        around = self.sums @ (np.exp(-s[:, None, None] * self.delays[:, None]) * T[:, nz:])
+        back = np.linalg.solve(np.eye(len(self.sums)) - around[..., nw:], around[..., :nw])
         return cast(Array, T[:, :, :nw] + T[:, :, nw:] @ back)
 
     def at_rest(self, rate: float) -> Array:
         """Return the final outputs, from the response at a tiny rate. The open loop's gain there may be huge."""
         (A, B, C, D), nz, nw = self._transfer.triangular, self.outputs, self.inputs
-        back = np.linalg.solve(np.eye(self.count) - D[nz:, nw:], np.hstack((C[nz:], D[nz:, :nw])))
+        back = np.linalg.solve(
+            np.eye(len(self.sums)) - self.sums @ D[nz:, nw:], self.sums @ np.hstack((C[nz:], D[nz:, :nw]))
+        )
         A = np.diag(A) if A.ndim == 1 else A
         closed = np.block([[A, B[:, :nw]], [C[:nz], D[:nz, :nw]]]) + np.vstack((B[:, nw:], D[:nz, nw:])) @ back
         A, B, C, D = System.split(closed, len(A))
@@ -109,52 +116,63 @@ class Stepper:
             kept.append(series[:, :nz].real)
             time, state, wanted = time + step, end, _rounded(step * change) if step == wanted else wanted
             passed = bisect.bisect(kinks, time * (1 + SAME_TIME))
+            reach = math.inf
             if passed and kinks[passed - 1] > time * (1 - SAME_TIME):
                 wanted, kinks = min(wanted, first), sorted({*kinks, *(time + self.delays)})
-            step, kinks = wanted, kinks[passed:]
+                reach = (
+                    kinks[3 * passed] - time if 3 * passed < len(kinks) else reach
+                )  # twice as many as it just passed
+            step, kinks = min(wanted, reach), kinks[passed:]
             if time >= horizon and (np.abs(outputs[:, :nz] - final) <= settled).all():
                 return Steps(past.edges[1 : len(kept) + 2], np.array(kept), whole=True)
         return Steps(past.edges[1 : len(kept) + 2], np.array(kept), whole=False)
 
-    def _new_solver(self, step: float) -> tuple[Array, Array | None]:
+    def _new_solver(self, step: float) -> tuple[Array, Array | None, Array]:
         """Return a resolvent for each mode of the stages; and if a delay is shorter than the step, two maps.
 
-        They give what comes out of it within the step: from what goes in, and from what would if nothing came out.
+        The first gives what comes out of each delay within the step, from what goes in. The second gives what that
+        adds to what goes in, from the sums that would come out if it added nothing.
         """
-        rates, nz, nw, k = step * RATES[:, None, None], self.outputs, self.inputs, self.count
+        rates, nz, nw = step * RATES[:, None, None], self.outputs, self.inputs
         if self.A.ndim == 1:
             resolvents = rates / (1 - rates * self.A[:, None])
         else:
             resolvents = rates * np.linalg.inv(np.eye(len(self.A)) - rates * self.A)
         if not (self.delays < step).any():
-            return resolvents, None
+            return resolvents, None, np.zeros(0)
         shares = SHARES - self.delays[:, None] / step
-        own = np.einsum("kij,kl->ikjl", basis(2 * shares - 1) @ TO_SERIES * (shares > 0)[..., None], np.eye(k))
-        around = self.C[nz:] @ self._solved(resolvents, self.B[:, nw:]) + self.D[nz:, nw:]
-        around = np.einsum("im,mkl,mj->ikjl", FROM_MODES, around, TO_MODES)
-        own, around = (each.reshape(STAGES * k, -1) for each in (own, around))
-        return resolvents, np.array([own, np.linalg.solve(np.eye(len(own)) - own @ around, own)])
+        own = basis(2 * shares - 1) @ TO_SERIES * (shares > 0)[..., None]
+        modes = self.C[nz:] @ self._solved(resolvents, self.B[:, nw:]) + self.D[nz:, nw:]
+        around = np.tensordot(FROM_MODES[:, None] * TO_MODES.T, modes, 1).real.swapaxes(1, 2)
+        around = around.reshape(STAGES, len(self.delays), -1)
+        loop = (self.sums @ _through(own, around)).reshape(around.shape[2], -1)
+        return resolvents, own, around @ np.linalg.inv(np.eye(len(loop)) - loop)
 
     def _solved(self, resolvents: Array, right: Array) -> Array:
         return resolvents * right if self.A.ndim == 1 else resolvents @ right
 
     def _step(self, state: Array, step: float, delayed: Array) -> tuple[Array, Array, Array, Array | float]:
         """Return the outputs at the stages, the last state, the delayed signals, and what rounding did to those."""
-        (resolvents, closing), nw = self._solver(step), self.inputs
+        (resolvents, own, closing), nz, nw = self._solver(step), self.outputs, self.inputs
         drift = (self.A[:, None] * state if self.A.ndim == 1 else self.A @ state) + self.B[:, :nw]
 
         def under(delayed: Array) -> tuple[Array, Array]:
-            rates = drift + self.B[:, nw:] @ delayed
+            rates = drift + self.B[:, nw:] @ (summed := self.sums @ delayed)
             moves = self._solved(resolvents, (TO_MODES @ rates.reshape(STAGES, -1)).reshape(rates.shape))
             states = state + (FROM_MODES @ moves.reshape(STAGES, -1)).reshape(rates.shape)
-            return self.C @ states + self.D[:, :nw] + self.D[:, nw:] @ delayed, states[-1]
+            return self.C @ states + self.D[:, :nw] + self.D[:, nw:] @ summed, states[-1]
 
-        if closing is None:
-            return *under(delayed), delayed, 0.0
-        own = (closing[1] @ under(delayed)[0][:, self.outputs :].reshape(-1, nw)).reshape(delayed.shape)
-        outputs, end = under(delayed + own)
-        again = (closing[0] @ outputs[:, self.outputs :].reshape(-1, nw)).reshape(delayed.shape)
-        return outputs, end, delayed + own, np.abs(again - own).max(axis=0)
+        outputs, end = under(delayed)
+        if own is None:
+            return outputs, end, delayed, 0.0
+        added = _through(own, outputs[:, nz:] + closing @ (self.sums @ _through(own, outputs[:, nz:])).reshape(-1, nw))
+        outputs, end = under(delayed + added)
+        return outputs, end, delayed + added, np.abs(_through(own, outputs[:, nz:]) - added).max(axis=0)
+
+
+def _through(maps: Array, signals: Array) -> Array:
+    """Apply each delay's own map to its signal at the stages."""
+    return (maps @ signals.swapaxes(0, 1)).swapaxes(0, 1)
 
 
 class _Past:

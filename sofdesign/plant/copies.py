@@ -22,11 +22,8 @@ NOISE = 1e-15
 Triple = tuple[Array, Array, Array]
 
 
-def without_copies(A: Array, B: Array, C: Array, roots: list[Array], *, delayed: bool = False) -> Triple:
-    """A system in z - 1 that is `delayed` keeps its stable poles together.
-
-    Splitting one at z = a from n samples of delay would multiply rounding errors by a ** -n.
-    """
+def without_copies(A: Array, B: Array, C: Array, roots: list[Array], only: Array | None = None) -> Triple:
+    """Given `only` some of the roots, the others stay together, since the poles of delays cannot be split well."""
     poles = np.concatenate(roots)
     points = poles.real + 1j * np.abs(poles.imag)
     sizes = np.abs(points)
@@ -36,9 +33,10 @@ def without_copies(A: Array, B: Array, C: Array, roots: list[Array], *, delayed:
     def cluster(re: float, im: float) -> int:
         return int(labels[np.abs(points - complex(re, abs(im))).argmin()])
 
+    A, (scale, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
+    B, C = B / scale[:, None], C * scale
     parts, whole = [], (A, B, C)
-    split = np.unique(labels[np.abs(poles + 1) > 1 - ORIGIN_WIDTH]) if delayed else range(count)
-    for label in split:
+    for label in range(count) if only is None else sorted({cluster(root.real, root.imag) for root in only}):
         T, Z, k = scipy.linalg.schur(A, sort=lambda re, im, label=label: cluster(re, im) == label)
         B, C = Z.T @ B, C @ Z
         X = scipy.linalg.solve_sylvester(T[:k, :k], -T[k:, k:], -T[:k, k:]) if k < len(T) else np.zeros((k, 0))
@@ -54,6 +52,11 @@ def without_copies(A: Array, B: Array, C: Array, roots: list[Array], *, delayed:
     blocks, columns, rows = zip(*parts, (A, B, C), strict=True)
     A = scipy.linalg.block_diag(*blocks)
     return np.where(np.abs(A) > NOISE * sizes.max(), A, 0.0), np.vstack(columns), np.hstack(rows)
+
+
+def not_decaying(roots: Array) -> Array:
+    """Pick them from roots in z - 1. To split one at z = a from n samples of delay costs a factor a ** -n."""
+    return cast(Array, roots[np.abs(roots + 1) > 1 - ORIGIN_WIDTH])
 
 
 def _reduced(part: Triple, least: int, whole: Triple, probes: Array) -> Triple:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from .._base import Array, TooLargeError, real_array
-from .copies import without_copies
+from .copies import not_decaying, without_copies
 from .plant import dense
 from .rational import Rounded, rationals
 from .scaling import linked, looped
@@ -144,6 +144,9 @@ def _entry_by_entry(system: System, delays: Array, dt: float, short: bool) -> Sy
         return model
     shift, lines = float(bool(dt)), [np.linalg.eigvals(_line(delay, dt, order).A) for delay in delays[delays > 0]]
     A, B, C = without_copies(
-        model.A - shift * np.eye(len(model.A)), *model[1:3], [x - shift for x in (poles, *lines)], delayed=bool(dt)
+        model.A - shift * np.eye(len(model.A)),
+        *model[1:3],
+        [x - shift for x in (poles, *lines)],
+        not_decaying(poles - 1) if dt else poles,
     )
     return System(A + shift * np.eye(len(A)), B, C, model.D)

@@ -14,6 +14,7 @@ from .delays import SAME_DELAY, links
 from .loop import Loop
 from .plant import dense
 from .process import Process
+from .scaling import looped
 from .transfer import System, Transfer
 
 # An entry lacks a pole that gives less than this share of its response nearby.
@@ -30,18 +31,18 @@ class _Part(NamedTuple):
     sums: Array
 
 
-def pulled_out(process: Process) -> tuple[Loop, Array]:
-    """Return the loop and its delays. Each is fed by one more entry of z, and feeds one more of w."""
+def pulled_out(process: Process) -> tuple[Loop, Array, Array]:
+    """Return the loop and its delays, each fed by one more entry of z; and the sums of them that are further w."""
     system = cast(System, process._system)
     systems, fans, befores, afters, each = zip(*_parts(system._replace(A=dense(system.A)), process.delay), strict=True)
     A, B, C, D = (scipy.linalg.block_diag(*matrices) for matrices in zip(*systems, strict=True))
     fan, before, after, sums = np.vstack(fans), np.concatenate(befores), np.concatenate(afters), np.hstack(each)
     (ny, nu), delays = process.delay.shape, np.r_[before[before > 0], after[after > 0]]
     first, last = np.eye(len(before))[:, before > 0], np.eye(len(after))[:, after > 0]
-    into = np.hstack((fan * (before == 0)[:, None], first, np.zeros((len(before), last.shape[1]))))
+    into = np.hstack((fan * (before == 0)[:, None], first, np.zeros((len(before), ny))))
     out = np.vstack((sums * (after == 0), np.zeros((first.shape[1], len(after))), last.T))
     through = np.zeros((rows := len(out), columns := into.shape[1]))
-    through[:ny, nu + first.shape[1] :], through[ny : ny + first.shape[1], :nu] = sums @ last, first.T @ fan
+    through[:ny, nu + first.shape[1] :], through[ny : ny + first.shape[1], :nu] = np.eye(ny), first.T @ fan
     if not len(B):  # a process has a state
         A, B, C = -np.eye(1) / delays.max(), np.zeros((1, len(before))), np.zeros((len(after), 1))
     wider = System(A, B @ into, out @ C, out @ D @ into + through)
@@ -54,7 +55,7 @@ def pulled_out(process: Process) -> tuple[Loop, Array]:
     z, read = np.r_[y, rows + y, 2 * rows + u, rows + ny : 2 * rows], np.r_[y, rows + y][: process.ny]
     feed = None if feed is None else feed[read, :nu]
     loop = Loop(A, B[:, :nu], C[read], feed, B1[:, w], C1[z], D11[z][:, w], D12[z, :nu], D21[read][:, w], False)
-    return loop, delays
+    return loop, delays, scipy.linalg.block_diag(np.eye(first.shape[1]), sums @ last)
 
 
 def _parts(system: System, delays: Array) -> Iterator[_Part]:
@@ -99,13 +100,9 @@ def _separated(system: System, delays: Array, linked: Array) -> list[_Part]:
                 outputs,
             )
         ]
-    return [
-        _Part(
-            System(A, B[:, [j]], C * linked[:, [j]], D[:, [j]]),
-            inputs[[j]],
-            np.zeros(1),
-            (delays * linked)[:, j],
-            outputs,
-        )
-        for j in np.flatnonzero(linked.any(axis=0))
-    ]
+    columns = []
+    for j in np.flatnonzero(linked.any(axis=0)):
+        own = looped(A, B[:, [j]], C) if len(B) else np.zeros(0, dtype=bool)
+        column = System(A[np.ix_(own, own)], B[own][:, [j]], C[:, own] * linked[:, [j]], D[:, [j]])
+        columns.append(_Part(column, inputs[[j]], np.zeros(1), (delays * linked)[:, j], outputs))
+    return columns

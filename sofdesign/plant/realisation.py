@@ -12,7 +12,7 @@ import scipy
 from flint import fmpq, fmpq_poly
 
 from .._base import Array, real_array, require_memory
-from .copies import without_copies
+from .copies import not_decaying, without_copies
 from .rational import Rounded, entries, matrix, rationals, rounded
 
 # Copies are removed exactly from a realisation of up to this order.
@@ -44,7 +44,8 @@ def state_space(sys: Any) -> tuple[Array, int, Rounded | None]:
             [np.linalg.eigvals(_entry(0 * each, each, shift)[:-1, :-1].astype(float)) for each in denominators],
         )
         delayed = bool(shift) and any(np.count_nonzero(each == -1) > 1 for each in roots)
-        A, B, C = without_copies(floats[:n, :n], floats[:n, n:], floats[n:, :n], roots, delayed=delayed)
+        only = not_decaying(np.concatenate(roots)) if delayed else None
+        A, B, C = without_copies(floats[:n, :n], floats[:n, n:], floats[n:, :n], roots, only)
         if n <= MOST_EXACT_ORDER:
             system = _minimal(system, n, denominators)
         if len(A) < len(system) - shape[0]:

@@ -34,7 +34,7 @@ from .worst_case import least_stable
 ACTIVE = 0.01
 # An overshoot below this is the noise of the response.
 NOISE = 1e-6
-# A disk margin this near 2 takes in every positive gain.
+# A disk margin this near 2 takes in every positive gain, and this share of the shortest time constant is no delay.
 ROUNDING = 1e-10
 # On data, a step response is first followed for this many radians of the crossover.
 FIRST_HORIZON = 30.0
@@ -179,6 +179,8 @@ def _safe_delay(loop: Sweep) -> float:
     ny, inputs = loop.plant._tracked, np.arange(loop.plant.nu)
     path = Path(2 * ny + inputs, ny + inputs, lambda s, M: s[:, None, None] * M, scaled=balanced)
     found = peak(loop, path, DELAY_PANELS)
+    if found.upper * ROUNDING > np.abs(loop.features).max():  # the loop gain never falls off
+        return 0.0
     return 1 / found.upper if found.upper else math.inf
 
 

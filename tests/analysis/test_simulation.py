@@ -91,3 +91,13 @@ def test_a_sampled_mode_at_the_nyquist_frequency_is_not_skipped():
     k = np.arange(400_000)
     true = ((1 - (-0.9999) ** k) / 1.9999 + 1 - 0.9999**k).max()
     assert value(sof.PeakResponse(plant), 0.0) == pytest.approx(true, rel=1e-6)
+
+
+def test_nine_delays_on_paths_that_pass_jumps():
+    """With gains alone, the error on a grid of the delays' unit follows a recursion."""
+    rng = np.random.default_rng(0)
+    gains, lags, e = 0.2 * rng.normal(size=(3, 3)), rng.permutation(9).reshape(3, 3) + 3, np.zeros((400, 3))
+    for k in range(len(e)):
+        e[k] = np.eye(3)[0] - (gains * e[k - lags, np.arange(3)] * (lags <= k)).sum(axis=1)
+    goal = sof.PeakResponse(sof.Process(control.ss([], [], [], gains), lags / 7), inputs=0, outputs=1, after=1.5)
+    assert value(goal, np.eye(3)) == pytest.approx(np.abs(e[10:, 1]).max(), abs=1e-4)

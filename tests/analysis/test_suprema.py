@@ -154,3 +154,8 @@ def test_the_disk_margin_of_two_loops_does_not_depend_on_units():
     plain, scaled = (sof.Process((-np.eye(2), np.eye(2), G * each[:, None]), 0.3) for each in (units**0, units))
     assert sof.verify(scaled, np.diag(1 / units)).disk_margin == pytest.approx(sof.verify(plain, np.eye(2)).disk_margin)
     assert sof.verify(sof.Process((-np.eye(2), np.eye(2), np.eye(2))), np.eye(2)).gain_margin == math.inf
+
+
+def test_an_unstable_process_with_repeated_delays_in_odd_units_is_taken():
+    with np.errstate(all="ignore"):
+        assert awkward.verification(3232, "two loops")[:2] == ("stable", [])
