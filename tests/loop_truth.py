@@ -107,7 +107,7 @@ class TrueLoop:
         w = np.unique(w.clip(*band))
         heights = np.pad(gain(1j * w), 1)
         tops = np.flatnonzero((heights[1:-1] >= heights[:-2]) & (heights[1:-1] >= heights[2:]))
-        tops = np.r_[tops[:20], tops[np.argsort(-heights[tops + 1])[:30]]]
+        tops = np.r_[tops[heights[tops + 1] > 0.9 * heights.max()][:20], tops[np.argsort(-heights[tops + 1])[:30]]]
         low, high = w[np.maximum(tops - 1, 0)], w[np.minimum(tops + 1, len(w) - 1)]
         for _ in range(4):
             points = np.linspace(low, high, 11).T

@@ -29,10 +29,18 @@ _REMEDIES = {"uncontrollable": "Add an actuator that reaches it", "unobservable"
 
 
 @dataclass(frozen=True)
+class Reason:
+    """Why no gain exists, and what to do about it."""
+
+    proof: str
+    advice: str
+
+
+@dataclass(frozen=True)
 class Finding:
     """A proved reason why no gain exists; or else, perhaps, parameters that are proved to pass."""
 
-    reason: str | None = None
+    reason: Reason | None = None
     witness: Array | None = None
     of_plant: bool = False  # the reason holds for every controller
     source: str = "initial"  # the method that a design from the witness names
@@ -57,16 +65,17 @@ def examine(families: Sequence[Family], deadline: Deadline, *, thorough: bool) -
     if len(limit) == 1 and (found := intervals(small, deadline)) is not None:
         if found:
             return Finding(witness=np.array([_inside(*max(found, key=lambda span: span[1] - span[0]))]))
-        return Finding(
+        proof = (
             f"No value of the one free gain{box} {wanted}: the exact Routh-Hurwitz test fails in every interval "
-            f"between the gains at which a pole can cross the boundary. {advice(small[0])}"
+            "between the gains at which a pole can cross the boundary."
         )
+        return Finding(Reason(proof, advice(small[0])))
     for family in deadline.during(small):
         terms = family.expansion(THOROUGH_MONOMIALS if thorough else QUICK_MONOMIALS, deadline)
         for boundary in family.boundaries if terms else ():
             if terms and (powers := sign_obstacle(family, terms, boundary)) is not None:
                 why = _sign_reason(powers, boundary, _owner(family.plant, plants))
-                return Finding(f"No gain{box} {wanted}: {why}. {advice(family)}")
+                return Finding(Reason(f"No gain{box} {wanted}: {why}.", advice(family)))
     return Finding()
 
 
@@ -77,10 +86,11 @@ def examine_box(families: Sequence[Family], deadline: Deadline) -> Finding:
         return Finding()
     if not isinstance(outcome := search_box(small, deadline), str):
         return Finding(witness=outcome)
-    return Finding(
+    proof = (
         f"No gain{within(small[0].controller)} {aim(families)}: that box was split into pieces, and on each piece one "
-        f"Routh-Hurwitz condition fails throughout, in exact arithmetic. {advice(small[0])}"
+        "Routh-Hurwitz condition fails throughout, in exact arithmetic."
     )
+    return Finding(Reason(proof, advice(small[0])))
 
 
 def _exact(families: Sequence[Family], most_states: int) -> list[Family]:
@@ -88,7 +98,7 @@ def _exact(families: Sequence[Family], most_states: int) -> list[Family]:
     return [family for family in known if family.degree <= most_states]
 
 
-def unconnected_mode(plants: Sequence[Plant], regions: Sequence[Sequence[Region]]) -> str | None:
+def unconnected_mode(plants: Sequence[Plant], regions: Sequence[Sequence[Region]]) -> Reason | None:
     """Return the one reason that can be proved at any size: a bad mode that is not connected to the loop."""
     for plant, wanted in zip(plants, regions, strict=True):
         for modes in unconnected_modes(plant):
@@ -107,7 +117,7 @@ def _owner(plant: Plant, plants: Sequence[Plant]) -> str:
     return f" of {plant.name or f'plant {plants.index(plant)}'}" if len(plants) > 1 else ""
 
 
-def _fixed_mode_reason(plant: Plant, wanted: Sequence[Region], modes: FixedModes, owner: str) -> str | None:
+def _fixed_mode_reason(plant: Plant, wanted: Sequence[Region], modes: FixedModes, owner: str) -> Reason | None:
     dt = plant.dt
     bad: list[Any] = []
     if not modes.stable(bool(dt)):
@@ -124,7 +134,8 @@ def _fixed_mode_reason(plant: Plant, wanted: Sequence[Region], modes: FixedModes
             "If it is a weight's pole, move it, as in 1 / (s + 0.001) for 1 / s, or give the weight to a goal "
             f"on a Process, where its poles do not count. Otherwise {remedy[0].lower()}{remedy[1:]}"
         )
-    return f"The mode{owner} at {pole_text(pole)} {where} and is {modes.cause}, so no gain can move it. {remedy}."
+    proof = f"The mode{owner} at {pole_text(pole)} {where} and is {modes.cause}, so no gain can move it."
+    return Reason(proof, f"{remedy}.")
 
 
 def aim(families: Sequence[Family]) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
 
@@ -24,6 +24,7 @@ from ..plant.structures.tunable import Tunable
 from ..proofs.certificate import Certificate
 from ..search.task import compile_task
 from . import storage
+from .account import Account
 from .figures import GoalValue, LoopFigures, figure_rows, goal_values, loop_figures, worst_values
 from .models import models
 from .outcome import Status, Step
@@ -102,6 +103,12 @@ class Design(Summarised):
     parameters: dict[str, float] | None = None
     _nearest: PID | Values | None = None  # the gains or the parameters of `best_attempt`
     _discarded: dict[str, Array] = field(default_factory=dict)  # outlines of boxes of two gains, by reason; not saved
+    _account: Account = field(default_factory=Account)  # not saved either, but its message is
+
+    def _told(self, *closing: str, **changes: Any) -> Design:
+        """Return the design with these changes to its account, and a message from that and its present figures."""
+        account = replace(self._account, **changes, closing=(*self._account.closing, *closing))
+        return replace(self, _account=account, message=account.message(self._request, self.value, self.abscissa))
 
     @property
     def plants(self) -> tuple[Plant, ...]:

@@ -15,7 +15,7 @@ from ..goals.request import Request
 from ..plant.structures.controller import Caveat
 from ..proofs.family import Family
 from ..proofs.fixed_modes import nearly_fixed
-from ..proofs.impossibility import Finding, advice, aim, examine, examine_box, pole_text, within
+from ..proofs.impossibility import Finding, Reason, advice, aim, examine, examine_box, pole_text, within
 from .branching import Branching
 from .criteria import MOST_UNBOUNDED
 from .task import Task
@@ -34,7 +34,7 @@ AS_SAMPLED = "The function is taken to be affine in its parameters, as it is whe
 class Obstacle(NamedTuple):
     """A proof that this search is futile, which does not cover the whole structure."""
 
-    reason: str
+    reason: Reason
     caveat: Caveat
 
 
@@ -65,7 +65,7 @@ class Knowledge:
         if thorough and not finding.settled:  # exact arithmetic can decide where poles stay on the edge
             finding = replace(examine_box(families, deadline), evidence=finding.evidence)
         if finding.reason and not finding.of_plant and self.task.controller.drawn_only:
-            finding = replace(finding, reason=f"{AS_SAMPLED} {finding.reason}")
+            finding = replace(finding, reason=replace(finding.reason, proof=f"{AS_SAMPLED} {finding.reason.proof}"))
         if finding.reason is None or finding.of_plant or (caveat := self.task.controller.caveat(self.allows)) is None:
             return finding
         self.obstacle = Obstacle(finding.reason, caveat)
@@ -100,10 +100,11 @@ class Knowledge:
             return Finding(witness=found[0], source="branching")
         if branching.lower < math.inf:
             return Finding(evidence=branching.evidence())
-        return Finding(
+        proof = (
             f"No gain{within(controller)} {aim(self.families)}: branch and bound tested {branching.examined:,} boxes, "
-            f"and each gain lies in one where a pole is proved to fail throughout. {advice(self.families[0])}"
+            "and each gain lies in one where a pole is proved to fail throughout."
         )
+        return Finding(Reason(proof, advice(self.families[0])))
 
     def allows(self, poles: Array) -> bool:
         return all(region.contains(poles, self.request.dt).all() for each in self.families for region in each.regions)
@@ -112,7 +113,7 @@ class Knowledge:
         """Name an unstable mode that no gain seems to move. That is no proof: a huge gain might."""
         if self.obstacle is not None:
             reason, caveat = self.obstacle
-            return f"It is impossible while {caveat.assumption}. {reason.rpartition('. ')[0]}. {caveat.remedy}"
+            return f"It is impossible while {caveat.assumption}. {reason.proof} {caveat.remedy}"
         controller, rng = self.task.controller, np.random.default_rng(0)
         if controller.size < len(controller.limit) and any(isinstance(goal, H2) for goal in self.request.goals):
             return (

@@ -46,8 +46,8 @@ class Ladder(Run):
             structure = self.settings.structure
             terms = best.parameters or {x: getattr(best.pid, x) for x in ("Ki", "Kd") if np.any(getattr(structure, x))}
             dropped = " and ".join(f"{name} = 0" for name, term in terms.items() if not np.any(term))
-            message, bound = f"{best.message} It has {dropped}.", self.knowledge.bound_below(best._score)
-            own = replace(best, message=message, lower_bound=bound, options=self.options)
+            bound = self.knowledge.bound_below(best._score)
+            own = replace(best, lower_bound=bound, options=self.options)._told(f"It has {dropped}.")
         elif obstacle and obstacle.caveat.settled_by_simpler and self.ruled_out:
             return infeasible(obstacle.reason, self.request, self.settings, self.deadline)
         return replace(own, elapsed=self.deadline.elapsed)

@@ -13,12 +13,13 @@ from ..plant.plant import Plant
 from ..plant.reduction import Reduction
 from ..plant.sparse import MOST_DENSE_STATES
 from ..proofs.impossibility import unconnected_mode
+from ..results.account import Account
 from ..results.design import Design, gain_fields
 from ..results.verification import Verdict, check, require_checkable
 from ..search.moderation import restraint
 from ..search.starts import MOST_LIFTED_STATES
 from .ladder import Ladder
-from .messages import other_method, pole_figure
+from .messages import other_method
 from .run import infeasible
 from .settings import Settings
 
@@ -85,7 +86,7 @@ def _design_reduced(
             outcomes.append((small, Verdict((), math.inf, math.inf, "the check on the full model was interrupted")))
             verdict = check(request, K, deadline, small.poles)
             outcomes[-1] = small, verdict
-            if verdict.broken is None and (agrees(request, small, verdict) or "interrupted" in small.message):
+            if verdict.broken is None and (agrees(request, small, verdict) or small._account.stop == "interrupt"):
                 break
             best = min(outcomes, key=_rank)[0] if min(outcomes, key=_rank)[1].broken is None else None
             if best is None and needless():
@@ -127,29 +128,22 @@ def _missed(poles: Array, expected: Array | None, dt: float) -> list[complex]:
 
 def on_full_plants(request: Request, small: Design, verdict: Verdict, deadline: Deadline) -> Design:
     """Restate a reduced design with what the full plants say of its gain."""
-    solved = verdict.broken is None
-    models = f"a reduced model of {max(model.nx for model in small.plants)} states"
-    figure = pole_figure(verdict.abscissa, request.dt)
-    figure = figure if _poles_only(request) or not request.objectives else f"objective {verdict.value:.6g}"
-    message = f"Found a gain with {figure} on the full model, designed on {models}."
-    if small.success and not _poles_only(request):  # what was said of so close a model holds for the plant too
-        message += " " + small.message.partition(". ")[2]
-    elif "infinite gain" in small.message and solved and small.success:
+    # What was said of a model with the same response holds for the plant too; a model of its poles is less close.
+    solved, same = verdict.broken is None, small.success and not _poles_only(request)
+    account = small._account if same else Account(stop=small._account.stop)
+    if small._account.large_gain and not same:
         remedy = restraint(ranges=small.parameters is not None)
-        message += f" The optimum is flat or seems to lie at infinite gain; {remedy} to choose the trade-off."
-    message = " ".join([message.strip(), *(caution for caution in verdict.cautions if caution not in message)])
-    if not solved:
-        message = (
-            f"No gain was found on {models}, though one may exist. The best attempt fails: {verdict.broken}. "
-            f"Try {other_method(small.options['method'])}a longer time_limit, a richer controller "
-            "or looser constraints."
-        )
-    return replace(
-        small,
-        message=message,
-        **gain_fields(small._attempt, small._named, solved=solved),
-        **verdict.figures(),
-        certificate=verdict.certificate,
-        elapsed=deadline.elapsed,
-        _request=request,
+        remark = f"The optimum is flat or seems to lie at infinite gain; {remedy} to choose the trade-off."
+        account = replace(account, large_gain=remark)
+    fields = gain_fields(small._attempt, small._named, solved=solved) | verdict.figures()
+    full = replace(small, **fields, certificate=verdict.certificate, elapsed=deadline.elapsed, _request=request)
+    advice = (
+        f"Try {other_method(small.options['method'])}a longer time_limit, a richer controller or looser constraints."
+    )
+    return replace(full, _account=account if solved else Account(stop=account.stop))._told(
+        source="model",
+        states=max(model.nx for model in small.plants),
+        cautions=(*account.cautions, *verdict.cautions),
+        miss=verdict.broken or "",
+        advice=advice,
     )

@@ -11,11 +11,11 @@ from dataclasses import replace
 
 from .._base import Deadline
 from ..goals.request import Request
+from ..results.account import Account
 from ..results.design import Design, gain_fields
 from ..results.outcome import Status
 from ..results.verification import Verdict, check, pid_mark
 from ..results.worst_case import widened, worst_cases
-from .messages import pole_figure
 from .settings import Settings
 
 # The scenarios suffice when the worst case raises the objective by less than this share.
@@ -27,9 +27,9 @@ ROUNDS_SHARE, ROUND_SHARE = 0.85, 0.5
 MOST_ROUNDS = 60
 # With no gain for the whole box after this share of the rounds' time, the constraints alone are met first.
 PATIENCE = 0.5
+OUT_OF_TIME = "The time limit ended the rounds"
 SEARCHED = "The box was searched for its worst case, which is no proof."
 
-UNOPTIMISED = "Found a gain that meets the constraints, but had no time left to minimise the objective."
 Solve = Callable[[Request, Settings, Deadline], Design]
 
 
@@ -38,7 +38,7 @@ def design_robust(request: Request, settings: Settings, deadline: Deadline, solv
     try:
         rounds.run()
     except TimeoutError:
-        rounds.ending = "The time limit ended the rounds"
+        rounds.ending = OUT_OF_TIME
     except KeyboardInterrupt:
         if rounds.last is None:
             raise
@@ -73,12 +73,12 @@ class _Rounds:
                 self.ending = "The last round failed"
                 return
             if self.best is not None and _no_worse(self.best, design):
-                self.best = replace(self.best, message=_message(design, self.best))
+                self.best = replace(self.best, _account=design._account)._told(SEARCHED)
                 return
             settled = self._examine(design)
             if settled and (explore or self.settings.starts == 1):
                 return
-            if "interrupted" in design.message:
+            if design._account.stop == "interrupt":
                 raise KeyboardInterrupt
             self.deadline.afford(0)
             explore = settled or not self.request.objectives
@@ -93,8 +93,7 @@ class _Rounds:
         finally:
             self.request = replace(rounds.request, objectives=asked.objectives, gain_penalty=asked.gain_penalty)
             if rounds.last and (rounds.best or rounds.hopes):
-                cautions = rounds.last.message.partition(". ")[2]
-                self.last = replace(rounds.last, message=f"{UNOPTIMISED} {cautions}".strip())
+                self.last = rounds.last._told(source="constraints")
                 self.hopes.append(self.last)
 
     def salvage(self, deadline: Deadline) -> None:
@@ -147,18 +146,15 @@ class _Rounds:
         last = self.last
         assert last is not None
         if self.best is not None:
-            ending = f" {self.ending}, so a better gain may exist." * bool(self.ending and self.request.objectives)
-            return replace(self.best, message=self.best.message + ending)
+            ending = f"{self.ending}, so a better gain may exist." * bool(self.ending and self.request.objectives)
+            return self.best._told(ending)
         if not last.success:
             where = " No gain serves these scenarios, and so none serves the box." * (last.status == Status.INFEASIBLE)
             return replace(last, message=last.message + where, _request=self.request)
-        advice = "a longer time_limit" + ", a richer controller or narrower ranges" * ("time" not in self.ending)
-        message = (
-            f"No gain was found for the whole box, though one may exist. The best attempt fails: {self.miss}. "
-            f"Try {advice}."
-        )
-        failed = replace(last, message=message, value=None, lower_bound=None, certificate=None, _request=self.request)
-        return replace(failed, **gain_fields(last.K, last._named, solved=False))
+        advice = "a longer time_limit" + ", a richer controller or narrower ranges" * (self.ending != OUT_OF_TIME)
+        failed = replace(last, value=None, lower_bound=None, certificate=None, _request=self.request)
+        account = Account("box", miss=self.miss, advice=f"Try {advice}.")
+        return replace(failed, **gain_fields(last.K, last._named, solved=False), _account=account)._told()
 
 
 def _no_worse(one: Design, other: Design) -> bool:
@@ -166,14 +162,4 @@ def _no_worse(one: Design, other: Design) -> bool:
 
 
 def _restated(design: Design, request: Request, verdict: Verdict) -> Design:
-    whole = replace(design, certificate=verdict.certificate, _request=request, **verdict.figures())
-    return replace(whole, message=_message(design, whole))
-
-
-def _message(searched: Design, whole: Design) -> str:
-    """Return what a search said, with the figures for the whole box."""
-    message = searched.message.replace(f"objective {searched._score:.6g}", f"objective {whole._score:.6g}")
-    if not whole._request.objectives:
-        before, after = (pole_figure(each.abscissa or 0, whole._request.dt) for each in (searched, whole))
-        message = message.replace(before, after)
-    return f"{message} {SEARCHED}"
+    return replace(design, certificate=verdict.certificate, _request=request, **verdict.figures())._told(SEARCHED)

@@ -8,7 +8,8 @@ from typing import Any, cast
 from .._base import Array, Deadline
 from ..goals.request import Request
 from ..plant.structures.pid import PID
-from ..proofs.impossibility import Finding
+from ..proofs.impossibility import Finding, Reason
+from ..results.account import Account
 from ..results.design import Design, gain_fields
 from ..results.outcome import Status, Step
 from ..results.verification import Verdict, check, pid_mark
@@ -104,8 +105,8 @@ class Run:
         clear = verdict.abscissa - bool(self.request.dt) <= -self.task.margin
         if verdict.broken is None and clear and len(self.task.stages) == 1:  # a fixed pole lies on the region's edge
             return self._design(success(search, nearest, verdict, "", self.deadline), nearest, verdict, solved=True)
-        message = failure(search, verdict, self.knowledge.suspicion(), self.finding.evidence)
-        return self._design(message, nearest, verdict, solved=False)
+        account = failure(search, verdict, self.knowledge.suspicion(), self.finding.evidence)
+        return self._design(account, nearest, verdict, solved=False)
 
     def _consult_proofs(self, search: Search) -> None:
         """Bound the objective once there is one. While no start places the poles, try the slower proofs."""
@@ -147,12 +148,12 @@ class Run:
             K, stage = self.task.controller.gain(point.theta), self.task.stages[point.stage].name
             yield Step(K, stage, point.value, point.method, *point.lifting)
 
-    def _design(self, message: str, trail: Trail, verdict: Verdict, *, solved: bool) -> Design:
+    def _design(self, account: Account, trail: Trail, verdict: Verdict, *, solved: bool) -> Design:
         named = self._pid(trail) or self.task.controller.named(trail.best.theta)
         methods = dict.fromkeys(point.method for point in trail.points if point.method != "initial")
         figures: dict[str, Any] = verdict.figures() | ({} if solved else {"value": None})
         return Design(
-            message=message,
+            message="",
             **gain_fields(self._gain(trail), named, solved=solved),
             **figures,
             lower_bound=self.knowledge.bound_below(verdict.value) if solved else None,
@@ -162,12 +163,13 @@ class Run:
             elapsed=self.deadline.elapsed,
             options=self.options,
             _request=self.request,
-        )
+            _account=account,
+        )._told()
 
 
-def infeasible(reason: str, request: Request, settings: Settings, deadline: Deadline) -> Design:
+def infeasible(reason: Reason, request: Request, settings: Settings, deadline: Deadline) -> Design:
     absent: Any = dict.fromkeys(
         ("K", "best_attempt", "value", "lower_bound", "poles", "abscissa", "certificate", "pid")
     )
     about = {"elapsed": deadline.elapsed, "options": settings.recorded(request.plants[0]), "_request": request}
-    return Design(Status.INFEASIBLE, reason, method="proof", history=(), **absent | about)
+    return Design(Status.INFEASIBLE, f"{reason.proof} {reason.advice}", method="proof", history=(), **absent | about)

@@ -48,7 +48,7 @@ def design_sampled(request: Request, short: Request, settings: Settings, deadlin
         found = Ladder(short, warm, deadline.share(SEARCH_SHARE), on_models=True).design()
         assert found._attempt is not None
         verdict = check(request, found._attempt, deadline, found.poles, mark=pid_mark(found.pid, request.plants[0]))
-        if not (found.success and verdict.broken) or deadline.expired or "interrupted" in found.message:
+        if not (found.success and verdict.broken) or deadline.expired or found._account.stop == "interrupt":
             break
         bounds = tuple(_corrected(request, short, found._attempt, verdict))
         if bounds == short.bounds:
@@ -57,7 +57,7 @@ def design_sampled(request: Request, short: Request, settings: Settings, deadlin
     design = replace(on_full_plants(request, found, verdict, deadline), options=settings.recorded(request.plants[0]))
     borne_out = design.success and agrees(request, found, verdict) and not settings.lower_bound
     affordable = deadline.allows(LEAST_SEARCH * sum(plant.nx**3 for plant in request.plants))
-    if borne_out or "interrupted" in found.message or any(map(is_large, request.plants)) or not affordable:
+    if borne_out or found._account.stop == "interrupt" or any(map(is_large, request.plants)) or not affordable:
         return design
     full = Ladder(request, replace(settings, initial=found), deadline).design()
     worse = design.success and (not full.success or design._score < full._score - SAME_VALUE * abs(full._score))

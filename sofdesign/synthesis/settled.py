@@ -9,7 +9,7 @@ from dataclasses import replace
 from .._base import Array, Deadline, percent
 from ..goals.request import Request
 from ..plant.structures.controller import Controller, Structure
-from ..proofs.impossibility import advice, within
+from ..proofs.impossibility import Reason, advice, within
 from ..results.design import Design
 from ..results.outcome import Status
 from ..search.branching import Branching
@@ -17,7 +17,6 @@ from ..search.criteria import require_plants
 from ..search.knowledge import AS_SAMPLED
 from ..search.search import Search
 from .ladder import Ladder
-from .messages import DOUBT, OUT_OF_TIME
 from .run import STARTS_BEFORE_PROOFS, Run, infeasible
 from .settings import Settings
 
@@ -129,11 +128,7 @@ class _Settling:
         search.baselines.append(search.ranked[0])  # so that none of the value is traded for a smaller gain
         found = run.verified(search)
         if found is not None and (not self.best.success or (found.value or 0.0) < self.value):
-            start = f"objective {found.value:.6g}" if run.task.optimises else "a gain that meets the request"
-            cautions = found.message.partition(". ")[2]
-            self.best = replace(
-                found, message=f"Branch and bound found {start}, which the starts had missed. {cautions}".strip()
-            )
+            self.best = found._told(source="branching")
         else:
             self.misses, self.waiting = self.misses + 1, 2**self.misses
         if search.interrupted:
@@ -143,25 +138,24 @@ class _Settling:
     def _bracketed(self, lower: float) -> Design:
         if not self.request.objectives:
             return self.best
-        bound, message = min(max(lower, self.convex), self.value), self.best.message
+        bound, best = min(max(lower, self.convex), self.value), self.best
         self.searched[-1].best = self.value
         if bound >= self.searched[-1].cutoff:
-            message = message.replace(f" {DOUBT}", "").replace(OUT_OF_TIME, ".")
+            best = best._told(unconfirmed=False, stop="finished")
             verdict = f"It is globally optimal within {percent(self.gap)}: no allowed gain is below {bound:.6g}."
         elif bound > -math.inf:
             verdict = f"The global optimum lies between {bound:.6g} and {self.value:.6g}; {self._ending()}."
         else:
             verdict = f"The global search proved no lower bound; {self._ending()}."
-        sentences = [message, verdict, *[AS_SAMPLED] * self.controller.drawn_only]
+        sentences = [verdict, *[AS_SAMPLED] * self.controller.drawn_only]
         if assumed := self._assumption():
             sentences.append(f"That holds while {assumed[0]}.")
-        return replace(self.best, message=" ".join(sentences), lower_bound=bound if bound > -math.inf else None)
+        return replace(best, lower_bound=bound if bound > -math.inf else None)._told(*sentences)
 
     def _unmet(self, lower: float) -> Design:
         if lower < math.inf:
             undecided = next(each for each in reversed(self.searched) if each.lower < math.inf)
-            earlier = self.best.message.replace(f" {self.local.finding.evidence}", "")
-            return replace(self.best, message=f"{earlier} {undecided.evidence()} {self._ending().capitalize()}.")
+            return self.best._told(undecided.evidence(), f"{self._ending().capitalize()}.", evidence="")
         count = sum(branching.examined for branching in self.searched)
         reason = (
             f"No gain{within(self.controller)} meets the request: branch and bound tested {count:,} boxes, and each "
@@ -171,7 +165,7 @@ class _Settling:
         if assumed := self._assumption():
             return replace(self.best, message=f"It is impossible while {assumed[0]}. {reason} {assumed[1]}")
         remedy = advice(self.local.knowledge.families[0], bounded=bool(self.request.bounds))
-        return infeasible(f"{reason} {remedy}", self.request, self.local.settings, self.deadline)
+        return infeasible(Reason(reason, remedy), self.request, self.local.settings, self.deadline)
 
     def _assumption(self) -> tuple[str, str] | None:
         """Name what the boxes assume of the structure, and the remedy, unless they cover all of it."""

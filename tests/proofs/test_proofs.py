@@ -141,7 +141,7 @@ def test_the_exact_box_finds_a_gain_just_where_there_is_one(bound):
     plant = sof.Plant([[0, 1, 0], [0, 0, 1], [-4, -1, -1]], [0, 0, -1], np.eye(3)[:2])
     asked = request(None, sof.Poles(plant), None, 0.0)
     found = examine_box(Knowledge(asked, compile_task(asked, Pattern(0, None), bound)).families, Deadline(60))
-    assert "split into pieces" in found.reason if bound < 1.5 else truth.is_stable(plant, found.witness[None])
+    assert "split into pieces" in found.reason.proof if bound < 1.5 else truth.is_stable(plant, found.witness[None])
 
 
 def test_mode_hidden_only_up_to_rounding_is_not_called_infeasible():

@@ -41,6 +41,18 @@ def worst(plant, poles):
     return (np.abs(poles) - 1 if plant.dt else poles.real).max(axis=-1)
 
 
+@pytest.fixture
+def few_boxes(monkeypatch):
+    """End a search that cannot finish on a count of boxes, so that a slow machine tests as many as a fast one."""
+    run = branching.Branching.run
+
+    def counted(self, offer, deadline, most=np.inf):
+        run(self, offer, deadline, min(most, 1500))
+        assert not deadline.expired
+
+    monkeypatch.setattr(branching.Branching, "run", counted)
+
+
 def closes(design, gap=0.01):
     return design.value - design.lower_bound <= gap * abs(design.value) and "globally optimal within" in design.message
 
@@ -188,28 +200,26 @@ def test_a_filter_time_that_the_user_left_open_is_named_as_an_assumption():
     assert given.status == "infeasible"
 
 
-def test_gains_that_the_starts_leave_out_are_still_in_the_bracket():
+def test_gains_that_the_starts_leave_out_are_still_in_the_bracket(few_boxes):
     """With this D the search cancels the feedthrough in one way only, and K = [[0, 0], [-1, 0]] has a norm of 0."""
     A, B, D = np.diag([-1.0, -2]), [[0, 1], [1, 0]], [[0.1, 0], [0, 0]]
     plant = sof.Plant(A, B, np.eye(2), D, B1=[[1], [0]], C1=[[1, 0]], D12=[[1, 0]], D21=[[1], [0]])
-    options = {"structure": [[np.nan, 0], [np.nan, np.nan]], "gain_bound": 5, "time_limit": 1, **GLOBAL}
+    options = {"structure": [[np.nan, 0], [np.nan, np.nan]], "gain_bound": 5, "starts": 2, **GLOBAL}
     assert not sof.minimize_h2(plant, **options).lower_bound
     assert sof.synthesize(None, sof.H2(plant) <= 0.5, **options).status != "infeasible"
 
 
-def test_either_state_may_be_the_integrator_that_a_weight_needs():
+def test_either_state_may_be_the_integrator_that_a_weight_needs(few_boxes):
     goal = sof.Sensitivity(sof.Process(1 / (s + 1)), weight=1 / s)
     options = {"order": 2, "gain_bound": 5, "starts": 2}
     swapped = sof.synthesize(goal, structure=[[np.nan, 0, 1], [0, np.nan, 1], [0.1, 2, 0]], **options)
-    design = sof.synthesize(
-        goal, structure=[[np.nan, 0, 1], [0, np.nan, 1], [2, 0.1, 0]], time_limit=3, **options, **GLOBAL
-    )
+    design = sof.synthesize(goal, structure=[[np.nan, 0, 1], [0, np.nan, 1], [2, 0.1, 0]], **options, **GLOBAL)
     assert (design.lower_bound or 0) <= swapped.value
 
 
-def test_a_pole_on_the_frequency_limit_is_allowed():
+def test_a_pole_on_the_frequency_limit_is_allowed(few_boxes):
     plant = sof.Plant(np.diag([-1.0, 0.5]), [0, 1], [[0, 1], [1, 0]])
-    assert sof.stabilize(plant, region=sof.Region(max_frequency=1), time_limit=2, **GLOBAL).status != "infeasible"
+    assert sof.stabilize(plant, region=sof.Region(max_frequency=1), starts=2, **GLOBAL).status != "infeasible"
 
 
 def test_several_plants_and_weights_share_one_bracket():
@@ -239,10 +249,10 @@ def test_the_lifted_relaxation_follows_poles_that_run_beside_the_edge():
     assert sof.stabilize((A, np.eye(9)[2], np.eye(2, 9)), starts=1).status == "infeasible"
 
 
-def test_where_rounding_hides_the_answer_there_is_evidence_and_no_proof():
+def test_where_rounding_hides_the_answer_there_is_evidence_and_no_proof(few_boxes):
     """Every gain leaves the poles symmetric about the axis, which only exact arithmetic can see."""
     A = scipy.linalg.block_diag(*([[0, 1], [-(w**2), 0]] for w in range(1, 23)))
-    design = sof.stabilize((A, np.tile([0.0, 1], 22), np.tile([1.0, 0], 22)), starts=1, time_limit=4)
+    design = sof.stabilize((A, np.tile([0.0, 1], 22), np.tile([1.0, 0], 22)), starts=1)
     assert design.status == "not_found"
     assert "found none that passes" in design.message and "that is no proof" in design.message
 
