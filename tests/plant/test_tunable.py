@@ -111,6 +111,26 @@ def test_a_notch_finds_its_resonance_with_few_calls(unit):
     assert len(calls) < 70
 
 
+@pytest.mark.parametrize("size", [1e-4, 1.0, 1e4])
+def test_slopes_are_right_when_the_function_changes_its_states_at_every_call(size):
+    def lead(k, a):
+        return size * k * (np.sqrt(a) * s + 1) / (s / np.sqrt(a) + 1) / (s + 2)
+
+    def shuffled(k, a):
+        states = np.random.default_rng(np.array([k, a]).view(np.uint64)).standard_normal((2, 2))
+        return control.similarity_transform(control.ss(lead(k, a)), states)
+
+    structure, rng = sof.Tunable(shuffled, k=(0.1, 1), a=(1, 50)), np.random.default_rng(1)
+    controller = structure._controller(Units(np.ones(0), np.ones(1), np.ones(1), 1.0), 0, None, np.inf)
+    for theta in (controller.drawn(rng) for _ in range(5)):
+        step, K = 1e-5 * rng.standard_normal(2) * np.minimum(np.abs(theta), 1), controller.loop_gain(theta)
+        found = transfer(K + np.tensordot(step, controller.slopes(theta), 1), 2, 1j * POINTS) - transfer(
+            K, 2, 1j * POINTS
+        )
+        before, after = (response(lead(**controller.named(each)), POINTS) for each in (theta, theta + step))
+        assert found == pytest.approx(after - before, abs=1e-2 * np.abs(after - before).max())
+
+
 def test_a_parameter_at_its_limit_is_exactly_there_and_marked():
     design = strongest(LAGS, structure=sof.Tunable(lambda kp, ki: kp + ki / s, kp=(0, 0.3), ki=(0, None)))
     assert design.parameters["kp"] == 0.3

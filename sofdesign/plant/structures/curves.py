@@ -12,6 +12,7 @@ from functools import lru_cache
 from typing import Protocol, cast
 
 import numpy as np
+import scipy
 
 from ..._base import Array
 from .controller import alike
@@ -75,6 +76,7 @@ class Called:
 
     gain: Callable[[Array], Array]
     shape: tuple[int, ...]
+    controls: int
     high: Array
     straight: Array
     idle_pole: float
@@ -85,8 +87,25 @@ class Called:
     def slopes(self, p: Array, units: Array) -> Array:
         steps = STEP * np.maximum(np.abs(p), units * self.straight)
         steps = np.where(p + steps > self.high, -steps, steps)
-        changes = [(self(p + step) - self(p)) / step.sum() for step in np.diag(steps)]
+        K = self(p)
+        changes = [(_in_states_of(K, self(p + step), self.controls) - K) / step.sum() for step in np.diag(steps)]
         return np.nan_to_num(changes)
+
+
+def _in_states_of(K: Array, near: Array, controls: int) -> Array:
+    """Give a nearby controller the states of K: a function's realisation may flip or swap them at any change."""
+    k = len(K) - controls
+    if not k or not np.abs(near - K).max() > STEP**0.5 * np.abs(K).max():
+        return near
+    eye, gaps = np.eye(k), (K - near)
+    # (I + X) A' = A (I + X), (I + X) B' = B and C' = C (I + X)
+    rows = np.vstack(
+        (np.kron(eye, near[:k, :k].T) - np.kron(K[:k, :k], eye), np.kron(eye, near[:k, k:].T), -np.kron(K[k:, :k], eye))
+    )
+    X = np.linalg.lstsq(rows, np.r_[gaps[:k, :k].flat, gaps[:k, k:].flat, gaps[k:, :k].flat])[0].reshape(k, k)
+    left, right = (scipy.linalg.block_diag(eye + X, np.eye(size - k)) for size in K.shape)
+    moved = left @ near @ np.linalg.pinv(right)
+    return moved if np.abs(moved - K).max() < np.abs(gaps).max() / 2 else near
 
 
 @lru_cache(256)

@@ -69,7 +69,7 @@ class Tunable(Parametrised, Structure):
             self._learnt[key] = probe, probe.formula(shape[0])
         probe, formula = self._learnt[key]
         idle = np.exp(-units.rate) if dt else -units.rate
-        curve = formula or Called(probe.gain, probe.shape, probe.high, probe.straight, idle)
+        curve = formula or Called(probe.gain, probe.shape, shape[0], probe.high, probe.straight, idle)
         return _TunableMap.on(curve, self._free, self._ends, middle, units, dt, structure=self)
 
     def _doubt(self) -> None:
