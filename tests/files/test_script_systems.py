@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 import scipy.io
 
-import sofdesign as sof
 from sofdesign.files.matlab.script import read_matlab
 
 MATRICES = "A = [0 1; -2 -3]; B = [0; 1]; C = [1 0]; D = 0;\n"
@@ -29,16 +28,6 @@ def lag(s):
 
 def held(z):
     return (1 - np.exp(-0.1)) / (z - np.exp(-0.1))
-
-
-@pytest.fixture
-def load(tmp_path):
-    def load(content, **options):
-        path = tmp_path / ("plant.m" if isinstance(content, str) else "plant.mat")
-        path.write_text(content) if isinstance(content, str) else scipy.io.savemat(path, content)
-        return sof.load_plant(path, **options)
-
-    return load
 
 
 def check(plant, response, dt=0):

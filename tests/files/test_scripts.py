@@ -28,16 +28,6 @@ STEPPED = [
 HINTED = ["for k = 1:9, x = (A - B*K)*x; end", "loop = ss(A - B*K, B, C, D, 0.5);", "K = dlqr([A B; 0 0 1], B, Q, R);"]
 
 
-@pytest.fixture
-def load(tmp_path):
-    def load(content, **options):
-        path = tmp_path / ("plant.m" if isinstance(content, str) else "plant.mat")
-        path.write_text(content) if isinstance(content, str) else scipy.io.savemat(path, content)
-        return sof.load_plant(path, **options)
-
-    return load
-
-
 @pytest.fixture(scope="module")
 def octave(tmp_path_factory):
     """What Octave leaves in A, B and C after each script."""
