@@ -62,6 +62,8 @@ class TrueLoop:
     def followed(self, shift):
         """Return frequencies between which the characteristic function hardly changes, and its values."""
         top = math.pi / self.dt if self.dt else 1e5 * self.speeds.max()
+        if not self.delay.any():  # a high gain puts the crossover far above the open loop's speeds
+            top *= max(1, 1e4 * np.abs(self.loop(np.array([1j * top]))).max())
         offsets = np.outer([-1, 1], np.geomspace(1.1e-7, 0.5, 150)).ravel()
         near = np.outer(self.roots.imag[self.roots.imag > 0], 1 + offsets).ravel()
         w = np.union1d(np.geomspace(1.01e-7 * self.speeds.min(), top, 2500), near[near < top])
