@@ -137,4 +137,4 @@ def nearly_fixed(loop: Loop, gains: list[Array]) -> Array:
     """Return the poles that all these gains leave in place to within rounding. This proves nothing."""
     first, *others = (np.linalg.eigvals(loop.closed(K).A) for K in gains)
     moves = np.max([np.abs(first[:, None] - poles).min(axis=1) for poles in others], axis=0)
-    return cast(Array, first[moves <= LOOKS_FIXED * np.abs(first).mean()])
+    return cast(Array, first[moves <= LOOKS_FIXED * np.median(np.abs(first))])

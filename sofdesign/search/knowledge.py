@@ -109,8 +109,8 @@ class Knowledge:
     def allows(self, poles: Array) -> bool:
         return all(region.contains(poles, self.request.dt).all() for each in self.families for region in each.regions)
 
-    def suspicion(self) -> str | None:
-        """Name an unstable mode that no gain seems to move. That is no proof: a huge gain might."""
+    def suspicion(self, attempt: Array) -> str | None:
+        """Name an unstable mode that neither the best attempt nor any other gain seems to move. That is no proof."""
         if self.obstacle is not None:
             reason, caveat = self.obstacle
             return f"It is impossible while {caveat.assumption}. {reason.proof} {caveat.remedy}"
@@ -120,7 +120,7 @@ class Knowledge:
                 f"A finite H2 norm needs D11 + D12 K D21 = 0, which leaves {controller.size} of the "
                 f"{len(controller.limit)} gains free; try a higher order, or an H-infinity goal."
             )
-        gains = [controller.loop_gain(controller.arbitrary(rng)) for _ in range(3)]
+        gains = [controller.loop_gain(theta) for theta in (*(controller.arbitrary(rng) for _ in range(3)), attempt)]
         for poles in (measure for measure in self.task.stages[0].measures if isinstance(measure, PoleExcess)):
             with suppress(np.linalg.LinAlgError):
                 for pole in nearly_fixed(poles.loop, gains):

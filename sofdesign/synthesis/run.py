@@ -105,7 +105,7 @@ class Run:
         clear = verdict.abscissa - bool(self.request.dt) <= -self.task.margin
         if verdict.broken is None and clear and len(self.task.stages) == 1:  # a fixed pole lies on the region's edge
             return self._design(success(search, nearest, verdict, "", self.deadline), nearest, verdict, solved=True)
-        account = failure(search, verdict, self.knowledge.suspicion(), self.finding.evidence)
+        account = failure(search, verdict, self.knowledge.suspicion(nearest.best.theta), self.finding.evidence)
         return self._design(account, nearest, verdict, solved=False)
 
     def _consult_proofs(self, search: Search) -> None:

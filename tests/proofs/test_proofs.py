@@ -21,6 +21,7 @@ from sofdesign.plant.structures.pattern import Pattern
 from sofdesign.proofs.bounds import h2_bound, hinf_bound
 from sofdesign.proofs.certificate import certify
 from sofdesign.proofs.exact import Boundary, hurwitz_minors
+from sofdesign.proofs.fixed_modes import nearly_fixed
 from sofdesign.proofs.impossibility import examine_box
 from sofdesign.search.knowledge import Knowledge
 from sofdesign.search.task import compile_task
@@ -149,6 +150,12 @@ def test_mode_hidden_only_up_to_rounding_is_not_called_infeasible():
     design = sof.stabilize((Q @ np.diag([1.0, -1, 2]) @ Q.T, Q[:, :2], np.eye(3)), starts=6)
     assert design.status == "not_found"
     assert "mode at 2 hardly moves" in design.message
+
+
+def test_a_fast_pole_does_not_make_slow_modes_look_fixed():
+    plant = sof.Plant(np.diag([1.0, -1, 2, -1e10]), [1, 1, 0, 1], [1, 1, 1, 1])
+    fixed = nearly_fixed(Loop.of(plant), [np.array([[k]]) for k in (0.3, -0.7, 1.1)])
+    assert fixed[np.abs(fixed) < 1e3] == pytest.approx([2])
 
 
 @settings(max_examples=150)
