@@ -9,7 +9,7 @@ from .._base import Array, require_memory
 from ..plant.conditioning import conditioned
 from ..plant.loop import Loop, return_inverse
 from ..plant.plant import Plant, dense
-from .sweep import Sweep
+from .closed_loop import ClosedLoop
 
 StateSpace = Any
 
@@ -47,6 +47,7 @@ def closed_loop_poles(plant: Plant, K: Array) -> Array:
     """Return the poles as python-control finds them; raise LinAlgError if the loop is ill posed."""
     import control
 
+    K = plant._model.gain(K)
     k, plant = len(K) - plant.nu, conditioned(plant)
     A, B, C, D = (dense(getattr(plant, key)) for key in "ABCD")
     Ac, Bc, Cc, Dc = K[:k, :k], K[:k, k:], K[k:, :k], K[k:, k:]
@@ -75,13 +76,13 @@ def closed_loop_system(plant: Plant, K: Array) -> StateSpace:
     inputs, outputs = loop_labels(plant)
     if not plant._has_channel:
         plant = plant._replace(B1=plant.B, C1=plant.C, D11=plant.D, D12=plant.D, D21=plant.D)
-    closed = Loop.of(plant, len(K) - plant.nu).closed(K)
+    closed = Loop.of(plant, len(K := plant._model.gain(K)) - plant.nu).closed(K)
     return control.ss(
         closed.A, closed.B1, closed.C1, closed.D11, plant.dt, **_signals(inputs, outputs), name="closed_loop"
     )
 
 
-def closed_loop_data(loop: Sweep, frequencies: Array) -> Any:
+def closed_loop_data(loop: ClosedLoop, frequencies: Array) -> Any:
     """Return the loop from w to z at these frequencies."""
     import control
 

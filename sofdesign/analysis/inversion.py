@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base import Array
 from ..plant.measured import Measured
-from .sweep import Sweep
+from .closed_loop import ClosedLoop
 
 FEWEST_SAMPLES = 2**14
 MOST_SAMPLES = 2**19
@@ -26,7 +26,7 @@ SETTLED = 1e-3
 NOISY = 1e-2
 
 
-def measured_step(loop: Sweep, z: Array, w: Array, horizon: float) -> tuple[Array, Array, bool]:
+def measured_step(loop: ClosedLoop, z: Array, w: Array, horizon: float) -> tuple[Array, Array, bool]:
     """Return times, the response shaped (outputs, inputs, times), and whether it was followed until it settled."""
     steps, losses = (np.array([loop.dt]), np.zeros(1)) if loop.dt else _flattening(loop, z, w)
     fine, coarse = (steps[losses <= share].max(initial=steps[0]) for share in (FLATTENING, NOISY))
@@ -49,7 +49,7 @@ def measured_step(loop: Sweep, z: Array, w: Array, horizon: float) -> tuple[Arra
     return t, response, not moves > NOISY
 
 
-def _flattening(loop: Sweep, z: Array, w: Array) -> tuple[Array, Array]:
+def _flattening(loop: ClosedLoop, z: Array, w: Array) -> tuple[Array, Array]:
     """Return steps, and what each loses. A Gaussian takes the share (w width)^2 / 2 at the frequency w."""
     frequencies = cast(Measured, loop.data).points
     T = loop.response(1j * frequencies, z, w)

@@ -16,7 +16,6 @@ import scipy
 from .._base import Array, Deadline
 from ..plant.loop import return_inverse
 from ..plant.plant import Plant, dense
-from ..plant.process import Process
 from ..plant.sparse import Resolvent, arnoldi, balanced, stays_sparse
 from .region import Disc, HalfPlane, stability_edge
 
@@ -207,8 +206,8 @@ def critical_poles(
 
 def open_loop_poles(plant: Plant) -> Array:
     """Return the poles to draw: all of them, or for a large sparse plant those nearest to rest."""
-    if isinstance(plant, Process) and plant._stand_in:
-        system = plant._system
+    if (feedback := plant._model.feedback) and not feedback.exact:
+        system = feedback.system
         return open_loop_poles(Plant(*system)) if system and len(system.B) else np.zeros(0)
     if not stays_sparse(plant):
         return np.linalg.eigvals(dense(plant.A))

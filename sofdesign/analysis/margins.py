@@ -9,11 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base import Array
-from .sweep import PARTS, Sweep, narrowed, within
+from .closed_loop import PARTS, ClosedLoop, narrowed
 
-POINTS_PER_DECADE, POINTS_PER_PERIOD, MOST_RIPPLE_POINTS = 12, 6, 12
-# The delays' ripple is followed where the loop gain is above this share of its top, or of 1.
-TELLING_GAIN = 0.01
 # This many crossings of the real axis are located: those nearest to -1.
 MOST_CROSSINGS = 32
 CUTS = 3
@@ -35,22 +32,12 @@ class Crossings(NamedTuple):
     slopes: Array  # of log(G C) over frequency; where the curve only ends or grazes, one that keeps the crossing there
 
 
-def open_loop(loop: Sweep, frequencies: Array) -> Array:
+def open_loop(loop: ClosedLoop, frequencies: Array) -> Array:
     G, C = loop.sides(1j * frequencies)
     return np.asarray(G[:, 0, 0] * C[:, 0, 0])
 
 
-def crossing_grid(loop: Sweep, hints: tuple[float, ...]) -> Array:
-    """Return the frequencies between which the search looks for crossings."""
-    grid = loop.grid(POINTS_PER_DECADE)
-    if loop.lag:
-        gains = np.abs(open_loop(loop, grid))
-        wanted = gains > TELLING_GAIN * min(gains.max(), 1)
-        hints = (*hints, *loop.ripple(grid, wanted, POINTS_PER_PERIOD, MOST_RIPPLE_POINTS))
-    return within(np.r_[grid, hints], grid[0], grid[-1]) if hints else grid
-
-
-def gain_crossings(loop: Sweep, grid: Array) -> Crossings:
+def gain_crossings(loop: ClosedLoop, grid: Array) -> Crossings:
     """Return where |G C| passes 1 between these frequencies, or may for all that data shows."""
     L = open_loop(loop, grid)
     found = _crossings(loop, grid, np.flatnonzero(np.diff(np.abs(L) > 1)), lambda L: np.abs(L) - 1)
@@ -58,7 +45,7 @@ def gain_crossings(loop: Sweep, grid: Array) -> Crossings:
     return Crossings(*map(np.concatenate, zip(found, (grid[near], L[near], np.ones(len(near))), strict=True)))
 
 
-def phase_crossings(loop: Sweep, grid: Array) -> Crossings:
+def phase_crossings(loop: ClosedLoop, grid: Array) -> Crossings:
     """Return where G C is real and negative, or may be for all that data shows."""
     L, unknown = open_loop(loop, grid), loop.data.at_worst(grid)[1] if loop.data else np.zeros(len(grid), dtype=bool)
     at = np.flatnonzero((np.diff(L.imag > 0) & ~(unknown[:-1] | unknown[1:]))[1:-1]) + 1
@@ -85,7 +72,7 @@ def _grazing(L: Array, levels: Array, doubts: Array) -> list[int]:
     return [at[np.abs(np.log(-L[at])).argmin()]] if len(at) else []
 
 
-def _crossings(loop: Sweep, grid: Array, at: Array, level: Callable[[Array], Array]) -> Crossings:
+def _crossings(loop: ClosedLoop, grid: Array, at: Array, level: Callable[[Array], Array]) -> Crossings:
     def pick(points: Array) -> tuple[Array, Array]:
         above = level(open_loop(loop, points.ravel())).reshape(-1, PARTS + 1) > 0
         first = (above[:, 1:] != above[:, :1]).argmax(axis=1)

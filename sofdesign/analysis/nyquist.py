@@ -9,10 +9,10 @@ from typing import cast
 import numpy as np
 
 from .._base import EPSILON, Array
-from ..plant.process import Process
+from ..plant.feedback import Feedback
 from . import on_data
+from .closed_loop import KEPT, ClosedLoop
 from .panels import MarginalError, UndecidedError, axis
-from .sweep import KEPT, Sweep
 
 # The model's poles are first guesses up to this many radians of delay.
 GUESSES_REACH = 15.0
@@ -26,7 +26,7 @@ ABSCISSA_GAP = 1e-3
 
 
 @lru_cache(KEPT)
-def unstable_poles(loop: Sweep, shift: float = 0.0) -> float:
+def unstable_poles(loop: ClosedLoop, shift: float = 0.0) -> float:
     """Return how many closed-loop poles lie right of ``Re s = shift``; inf if one lies on it, or there is no end."""
     if loop.data:
         return on_data.unstable_poles(loop)
@@ -38,7 +38,7 @@ def unstable_poles(loop: Sweep, shift: float = 0.0) -> float:
     return count if count >= 0 else math.inf
 
 
-def is_stable(loop: Sweep, shift: float = 0.0) -> bool:
+def is_stable(loop: ClosedLoop, shift: float = 0.0) -> bool:
     try:
         return unstable_poles(loop, shift) == 0
     except UndecidedError:
@@ -47,12 +47,12 @@ def is_stable(loop: Sweep, shift: float = 0.0) -> bool:
 
 @lru_cache(KEPT)
 @np.errstate(all="ignore")
-def delayed_poles(loop: Sweep, decay: float = 0.0) -> Array:
+def delayed_poles(loop: ClosedLoop, decay: float = 0.0) -> Array:
     """Return the slow poles of a loop with delays, among them the least stable of all its infinitely many.
 
     If none of those returned is slower than `decay`, no pole is.
     """
-    longest = cast(Process, loop.process).delay.max()
+    longest = cast(Feedback, loop.feedback).delay.max()
     poles = loop.poles[np.abs(loop.poles) * longest < GUESSES_REACH]
     for more in (True, False):
         worst = (poles := _refined(loop, poles)).real.max(initial=-GUESSES_REACH / longest)
@@ -75,7 +75,7 @@ def delayed_poles(loop: Sweep, decay: float = 0.0) -> Array:
     return np.sort_complex(np.concatenate((poles, [pole, pole.conjugate()])))[::-1]
 
 
-def _dips(loop: Sweep, shift: float) -> Array:
+def _dips(loop: ClosedLoop, shift: float) -> Array:
     """Return the points on a line at which det(I + G C) dips lowest, the lowest first."""
     try:
         panels = axis(loop, shift).panels
@@ -87,7 +87,7 @@ def _dips(loop: Sweep, shift: float) -> Array:
     return cast(Array, s[at[np.argsort(sizes[at + 1])[:MOST_DIPS]]])
 
 
-def _refined(loop: Sweep, guesses: Array) -> Array:
+def _refined(loop: ClosedLoop, guesses: Array) -> Array:
     """Return the true poles that Aberth's iteration reaches from these; it keeps close ones apart."""
     s, step = guesses.copy(), np.zeros_like(guesses)
     if not len(s):

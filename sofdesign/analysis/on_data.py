@@ -16,10 +16,10 @@ import numpy as np
 
 from .._base import EPSILON, Array
 from ..plant.measured import SAME_FREQUENCY, Gaps, Measured
+from .closed_loop import KEPT, PARTS, ClosedLoop, inverse, narrowed, ripple, spectral_radius, times, within
 from .margins import gain_crossings, phase_crossings
 from .panels import UndecidedError
 from .peaks import largest_squares
-from .sweep import KEPT, PARTS, Sweep, inverse, narrowed, spectral_radius, times, within
 
 POINTS_PER_DECADE = 20
 POINTS_PER_PERIOD = 16
@@ -38,7 +38,7 @@ FLANKS = np.outer([-1, 1], 1.5 ** np.arange(-2, 40)).ravel()
 MOST_SUMMITS = 200
 
 
-def unstable_poles(loop: Sweep) -> float:
+def unstable_poles(loop: ClosedLoop) -> float:
     """Follow det(I + G C) times the open loop's pole polynomial; above the last large gain, the rest is known."""
     data, grid = cast(Measured, loop.data), _followed(loop)
     values = _characteristic(loop, grid)
@@ -60,15 +60,23 @@ def unstable_poles(loop: Sweep) -> float:
     return int(count)
 
 
+def seems_stable(loop: ClosedLoop, grid: Array) -> bool:
+    """Count on the search's grid, with no thought for what the data leaves in doubt."""
+    phases = _characteristic(loop.cautious, grid).imag
+    steps, first = _wrapped(1j * np.diff(phases)).imag, math.atan(math.tan(phases[0]))
+    count = (_remaining_phase(loop, grid[-1]) - steps.sum() - first) / math.pi + cast(Measured, loop.data).unstable
+    return bool(abs(count) < 0.25 and np.abs(steps).max() < 0.9 * math.pi)
+
+
 @lru_cache(KEPT)
-def _followed(loop: Sweep) -> Array:
+def _followed(loop: ClosedLoop) -> Array:
     """Return frequencies up to the last large loop gain, if the data is long and fine enough there."""
     data, whole = cast(Measured, loop.data), _with_flanks(loop, loop.grid(POINTS_PER_DECADE), loop.features)
     (G, C), gaps = loop.sides(1j * whole), data.gaps(whole)
     gains = spectral_radius(times(np.abs(G) * gaps.headroom * np.exp(gaps.doubts.real), np.abs(C)))
     grid = whole[: max(np.flatnonzero(~(gains < SMALL_GAIN)).max(initial=0), 1) + 2]
     if loop.lag:
-        grid = np.union1d(grid, loop.ripple(grid, grid < data.high, POINTS_PER_PERIOD, MOST_RIPPLE_POINTS))
+        grid = np.union1d(grid, ripple(loop.lag, grid, grid < data.high, POINTS_PER_PERIOD, MOST_RIPPLE_POINTS))
     _require_decided(loop, grid)
     values, count = _characteristic(loop, grid), len(grid)
     for _ in range(MOST_HALVINGS):
@@ -81,7 +89,7 @@ def _followed(loop: Sweep) -> Array:
     return grid
 
 
-def _require_decided(loop: Sweep, grid: Array) -> None:
+def _require_decided(loop: ClosedLoop, grid: Array) -> None:
     """Refuse a loop that could pass through -1 in some gap of the data."""
     data = cast(Measured, loop.data)
     (G, C), (doubts, headroom, rough) = loop.sides(1j * grid), (gaps := data.gaps(grid))
@@ -118,7 +126,7 @@ def _doubt(G: Array, C: Array, gaps: Gaps) -> tuple[Array, Array]:
     return spectral_radius(times(errors, np.abs(times(C, S)))), S
 
 
-def weaknesses(loop: Sweep) -> tuple[tuple[float, float], tuple[float, float]]:
+def weaknesses(loop: ClosedLoop) -> tuple[tuple[float, float], tuple[float, float]]:
     """Return the largest loop gain where no phase is known, and the largest doubt elsewhere, with their places."""
     data, grid = cast(Measured, loop.data), np.union1d(loop.grid(POINTS_PER_DECADE), _followed(loop))
     blind, (doubts, S) = data.at_worst(grid)[1], _doubt(*loop.sides(1j * grid), data.gaps(grid))
@@ -127,7 +135,7 @@ def weaknesses(loop: Sweep) -> tuple[tuple[float, float], tuple[float, float]]:
     return (gains.max(), grid[gains.argmax()]), (doubts.max(), grid[doubts.argmax()])
 
 
-def _factors(loop: Sweep, frequencies: Array) -> tuple[Array, Array]:
+def _factors(loop: ClosedLoop, frequencies: Array) -> tuple[Array, Array]:
     """Return the factors of the pole polynomial, and as many with roots far to the left.
 
     Discrete time is mapped to a half-plane, by (z - 1) / (z + 1).
@@ -137,12 +145,12 @@ def _factors(loop: Sweep, frequencies: Array) -> tuple[Array, Array]:
     return s - poles, s + np.abs(poles) + (1.0 if loop.dt else np.abs(loop.features).max())
 
 
-def _characteristic(loop: Sweep, frequencies: Array) -> Array:
+def _characteristic(loop: ClosedLoop, frequencies: Array) -> Array:
     own, mirrored = _factors(loop, frequencies)
     return cast(Array, np.log(loop.return_difference(1j * frequencies) * (own / mirrored).prod(axis=1)))
 
 
-def _remaining_phase(loop: Sweep, frequency: float) -> float:
+def _remaining_phase(loop: ClosedLoop, frequency: float) -> float:
     """Return the phase that is still to be lost above a frequency where the loop gain is below 1 for good."""
     own, mirrored = _factors(loop, np.array([frequency]))
     at_end = loop.dt * frequency >= math.pi * (1 - SAME_FREQUENCY)
@@ -154,21 +162,23 @@ def _wrapped(steps: Array) -> Array:
     return cast(Array, steps.real + 1j * ((steps.imag + math.pi) % (2 * math.pi) - math.pi))
 
 
-def _with_flanks(loop: Sweep, grid: Array, poles: Array) -> Array:
+def _with_flanks(loop: ClosedLoop, grid: Array, poles: Array) -> Array:
     sharp = poles[poles.imag > np.abs(poles.real), None]
     offsets = np.maximum(np.abs(sharp.real), SAME_FREQUENCY * sharp.imag) * FLANKS
     return within(np.r_[grid, (sharp.imag + offsets)[np.abs(offsets) < sharp.imag / 2]], grid[0], grid[-1])
 
 
 @lru_cache(KEPT)
-def _fine(loop: Sweep) -> Array:
+def _fine(loop: ClosedLoop) -> Array:
     """Return frequencies between which G, C and the closed loop all change little."""
     data, grid = cast(Measured, loop.data), _with_flanks(loop, loop.grid(3 * POINTS_PER_DECADE), loop.features)
-    ripple = loop.ripple(grid, grid < data.high, POINTS_PER_PERIOD, MOST_RIPPLE_POINTS) if loop.lag else ()
-    return within(np.r_[grid, _followed(loop), data.between(LONGEST_STEP), ripple], grid[0], grid[-1])
+    ripples = ripple(loop.lag, grid, grid < data.high, POINTS_PER_PERIOD, MOST_RIPPLE_POINTS) if loop.lag else ()
+    return within(np.r_[grid, _followed(loop), data.between(LONGEST_STEP), ripples], grid[0], grid[-1])
 
 
-def peak(loop: Sweep, gains: Callable[[Array], Array], poles: Array, band: tuple[float, float]) -> tuple[float, float]:
+def peak(
+    loop: ClosedLoop, gains: Callable[[Array], Array], poles: Array, band: tuple[float, float]
+) -> tuple[float, float]:
     """Return the largest of some gains, which are a function of s with these further poles, and its frequency."""
     grid = _with_flanks(loop, np.union1d(_fine(loop), loop.grid(POINTS_PER_DECADE, poles)), poles)
     high = min(band[1], grid[-1])
@@ -188,15 +198,15 @@ def peak(loop: Sweep, gains: Callable[[Array], Array], poles: Array, band: tuple
     return float(heights.max()), float(places[heights.argmax()])
 
 
-def nearest_phase_crossing(loop: Sweep) -> tuple[float, float]:
+def nearest_phase_crossing(loop: ClosedLoop) -> tuple[float, float]:
     found = phase_crossings(loop.cautious, _fine(loop))
     values = np.exp(-np.abs(np.log(np.abs(found.values))))
     return (float(values.max()), float(found.frequencies[values.argmax()])) if len(values) else (0.0, math.nan)
 
 
-def unit_gains(loop: Sweep) -> tuple[Array, Array]:
+def unit_gains(loop: ClosedLoop) -> tuple[Array, Array]:
     """Return the frequencies at which the largest singular value of G C passes 1, and whether it falls there."""
-    if loop.plant.nu == loop.plant._tracked == 1:
+    if loop.nu == loop.ny == 1:
         found = gain_crossings(loop, _fine(loop))
         return found.frequencies, found.slopes.real < 0
 

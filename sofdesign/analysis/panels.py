@@ -18,9 +18,9 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from .._base import Array
-from ..plant.process import Process
+from ..plant.feedback import Feedback
+from .closed_loop import KEPT, ClosedLoop, determinant, in_s, inverse, spectral_radius, times
 from .rounding import ROUNDING_MARGIN
-from .sweep import KEPT, Sweep, determinant, in_s, inverse, spectral_radius, times
 
 NODES = 32
 ORDERS = np.arange(NODES)
@@ -106,8 +106,8 @@ def ceiling(values: Array) -> Array:
 class Ripple:
     """The delayed entries of a process, at some points, as feedback around the loop that its other entries close."""
 
-    def __init__(self, loop: Sweep, s: Array) -> None:
-        delay = cast(Process, loop.process).delay
+    def __init__(self, loop: ClosedLoop, s: Array) -> None:
+        delay = cast(Feedback, loop.feedback).delay
         G, self.C = loop.sides(s)
         self.delayed, self.prompt = G * (delay > 0), G * (delay == 0)
         self._one_delay = np.ptp(delay[delay > 0]) == 0
@@ -138,12 +138,12 @@ class Ripple:
 class Axis:
     """A loop along the line ``Re s = shift``."""
 
-    def __init__(self, loop: Sweep, shift: float) -> None:
+    def __init__(self, loop: ClosedLoop, shift: float) -> None:
         self.loop, self.shift, self.top = loop, shift, math.pi / loop.dt if loop.dt else math.inf
-        self.poles = loop.open_poles if loop.process else loop.poles
+        self.poles = loop.open_poles if loop.feedback else loop.poles
         speeds = np.abs(in_s(self.poles, loop.dt))
         self.rounding = ROUNDING_MARGIN * max(speeds.max(initial=0), np.median(np.abs(loop.features)))
-        self.most = max(MOST_ENTRIES // (NODES * loop.plant.nu * loop.plant._tracked), 1000)
+        self.most = max(MOST_ENTRIES // (NODES * loop.nu * loop.ny), 1000)
 
     @cached_property
     def panels(self) -> Panels:
@@ -201,7 +201,7 @@ class Axis:
         panels = Panels(low, high, wide, np.zeros(len(low)))
         s, quiet = self.shift + 1j * panels.nodes, np.ones(len(low), dtype=bool)
         differences = np.ones(s.shape, complex)
-        if loop.process and not wide.all():
+        if loop.feedback and not wide.all():
             differences[~wide] = loop.return_difference(s[~wide].ravel()).reshape(-1, NODES)
         if wide.any():
             ripple = Ripple(loop, s[wide].ravel())
@@ -240,7 +240,7 @@ class Axis:
 
 
 @lru_cache(KEPT)
-def axis(loop: Sweep, shift: float = 0.0) -> Axis:
+def axis(loop: ClosedLoop, shift: float = 0.0) -> Axis:
     return Axis(loop, shift)
 
 

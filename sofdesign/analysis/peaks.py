@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import cast
 
 import numpy as np
@@ -18,7 +20,7 @@ MODAL_ERROR = 1e-8
 # The sweep has this many points a decade, and reaches that many decades beyond the poles.
 POINTS_PER_DECADE, REACH = 7, 0.7
 # It also has points at these multiples of a resonance's width from its centre.
-AROUND = np.array([-1.3, -0.5, 0.0, 0.5, 1.3])
+AROUND = (-1.3, -0.5, 0.0, 0.5, 1.3)
 # A frequency this many times the fastest pole's speed stands for infinity.
 INFINITE = 1e8
 # Peaks under this share of the norm are ignored, and so are any beyond the highest few.
@@ -67,19 +69,16 @@ class Response:
         return values[at, rank], gradients, frequencies[at], rank
 
     def _grid(self, hints: tuple[float, ...]) -> Array:
-        s = self.continuous_poles
-        speeds, sharp = np.abs(s).tolist(), s[s.imag > -s.real]
+        poles = self.continuous_poles.tolist()
+        speeds = list(map(abs, poles))
         low, high = math.log10(min(speeds)) - REACH, math.log10(max(speeds)) + REACH
-        decades = 10 ** (
-            np.arange(math.floor(POINTS_PER_DECADE * low), POINTS_PER_DECADE * high + 1) / POINTS_PER_DECADE
-        )
-        around = np.abs(sharp.imag[:, None] + sharp.real[:, None] * AROUND).ravel()
-        grid = np.concatenate(((0.0, INFINITE * max(speeds), *hints), decades, around))
-        grid.sort()
-        return grid[np.concatenate(((True,), grid[1:] - grid[:-1] > 1e3 * EPSILON * grid[1:]))]
+        around = [abs(s.imag + s.real * width) for s in poles if s.imag > -s.real for width in AROUND]
+        lattice = _lattice(math.floor(POINTS_PER_DECADE * low), math.ceil(POINTS_PER_DECADE * high))
+        grid = sorted([0.0, INFINITE * max(speeds), *hints, *lattice, *around])
+        return np.array([0.0] + [high for low, high in itertools.pairwise(grid) if high - low > 1e3 * EPSILON * high])
 
     def _first_sweep(self, grid: Array) -> Array:
-        """Sweep in diagonal form, and again on the matrices themselves if that form cannot be trusted."""
+        """ClosedLoop in diagonal form, and again on the matrices themselves if that form cannot be trusted."""
         loop, nw = self.closed, self.closed.B1.shape[1]
         *_, inputs, singular = lapack.zgesv(self._vectors, np.concatenate((loop.B1, loop.B), axis=1))
         self._B1, self._B, self._C1 = inputs[:, :nw], inputs[:, nw:], loop.C1.dot(self._vectors)
@@ -122,6 +121,11 @@ class Response:
             squares = np.linalg.norm(w, axis=1)
             w /= squares[:, None] + np.finfo(float).tiny
         return cast(Array, squares)
+
+
+@lru_cache(64)
+def _lattice(first: int, last: int) -> list[float]:
+    return [10 ** (step / POINTS_PER_DECADE) for step in range(first, last + 1)]
 
 
 def located(grid: Array, squares: Array, squares_at: Callable[[Array], Array], ceiling: float) -> Array | None:

@@ -17,9 +17,9 @@ from .._base import EPSILON, Array
 from ..plant.loop import Loop
 from ..plant.pulled import pulled_out
 from ..plant.transfer import System
+from .closed_loop import KEPT, ClosedLoop
 from .nyquist import delayed_poles
 from .stepping import STAGES, Stepper, basis
-from .sweep import KEPT, Sweep
 
 # The last terms of a step's series are below this share of the signal's size. An impulse response is a derivative.
 TOLERANCE = 1e-7
@@ -61,7 +61,7 @@ class Simulation:
     Derivative 0 is the integral of the step response, 1 that response, and 2 the impulse response.
     """
 
-    def __init__(self, loop: Sweep, z: Array, w: Array, after: float, tolerance: float) -> None:
+    def __init__(self, loop: ClosedLoop, z: Array, w: Array, after: float, tolerance: float) -> None:
         self.loop, self.z, self.w, self.after = loop, z, w, after
         self.poles = delayed_poles(loop) if loop.lag else loop.poles
         self.horizon = after + loop.lag + LIFE / abs(self.poles.real.max())
@@ -168,26 +168,28 @@ def _zeros(series: Array) -> tuple[Array, Array]:
     return steps, places
 
 
-def rings_too_long(loop: Sweep) -> bool:
+def rings_too_long(loop: ClosedLoop) -> bool:
     """Say whether some pole alone would take too many steps, if it rang all the time and not in pulses."""
     poles, most = (delayed_poles(loop), MOST_STEPS) if loop.lag else (loop.poles, FEW_STEPS)
     return not (np.abs(poles.imag) * LIFE <= -poles.real * RADIANS_PER_STEP * most).all()
 
 
-def simulation(loop: Sweep, z: Array, w: Array, after: float, *, impulse: bool) -> Simulation:
+def simulation(loop: ClosedLoop, z: Array, w: Array, after: float, *, impulse: bool) -> Simulation:
     return _simulation(loop, tuple(z), tuple(w), after, IMPULSE_TOLERANCE if impulse else TOLERANCE)
 
 
 @lru_cache(8)
-def _simulation(loop: Sweep, z: tuple[int, ...], w: tuple[int, ...], after: float, tolerance: float) -> Simulation:
+def _simulation(loop: ClosedLoop, z: tuple[int, ...], w: tuple[int, ...], after: float, tolerance: float) -> Simulation:
     return Simulation(loop, np.array(z), np.array(w), after, tolerance)
 
 
-def _stepper(loop: Sweep, z: Array, w: Array) -> Stepper:
-    if loop.process and loop.lag:
-        pulled, delays, sums = _pulled_out(loop.process)
-        z, w = np.r_[z, loop.plant.nz : len(pulled.D11)], np.r_[w, loop.plant.nw : pulled.D11.shape[1]]
+def _stepper(loop: ClosedLoop, z: Array, w: Array) -> Stepper:
+    if loop.feedback and loop.lag:
+        (pulled, delays, sums), (z, w) = _pulled_out(loop.feedback), loop.signals(z, w)
+        rows, columns = pulled.D11.shape
+        z, w = np.r_[z, rows - len(delays) : rows], np.r_[w, columns - len(sums) : columns]
+        closed = pulled.with_states(len(loop.gain) - loop.nu).closed(loop.gain)
     else:
-        pulled, delays, sums = Loop.of(loop.plant), np.zeros(0), np.zeros((0, 0))
-    closed = pulled.with_states(loop.order).closed(loop.K)
+        K, delays, sums = loop.plant._model.gain(loop.K), np.zeros(0), np.zeros((0, 0))
+        closed = Loop.of(loop.plant, len(K) - loop.plant.nu).closed(K)
     return Stepper(System(closed.A, closed.B1[:, w], closed.C1[z], closed.D11[z][:, w]), delays, sums)

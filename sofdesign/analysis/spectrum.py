@@ -2,6 +2,7 @@
 
 import cmath
 import math
+from functools import lru_cache
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -16,8 +17,16 @@ SHIFT_TOLERANCE = 1e-5
 NEAR_GAP = 10.0
 
 
+@lru_cache(64)
+def identity(order: int) -> Array:
+    """Return one that is shared, and so cannot be written to."""
+    matrix = np.eye(order)
+    matrix.flags.writeable = False
+    return matrix
+
+
 def _require(info: int, A: Array) -> None:
-    if info or not cmath.isfinite(A.sum()):
+    if info or not cmath.isfinite(np.vdot(A, A)):
         raise np.linalg.LinAlgError("the eigenvalues could not be computed")
 
 
@@ -33,16 +42,15 @@ def right_modes(A: Array) -> tuple[Array, Array]:
     _require(0, A)
     real, imaginary, _, packed, info = lapack.dgeev(A, compute_vl=0, lwork=40 * len(A))
     _require(info, real)
-    return real + 1j * imaginary, _unpacked(packed, imaginary)
+    return real + 1j * imaginary, packed.dot(_unpacking((imaginary > 0).tobytes()))
 
 
-def _unpacked(packed: Array, imaginary: Array) -> Array:
+@lru_cache(32)
+def _unpacking(firsts: bytes) -> Array:
     """LAPACK stores a conjugate pair of eigenvectors as a real and an imaginary column."""
-    vectors, (first,) = packed.astype(complex), (imaginary > 0).nonzero()
-    if len(first):
-        vectors[:, first] = pairs = packed[:, first] + 1j * packed[:, first + 1]
-        vectors[:, first + 1] = pairs.conj()
-    return vectors
+    mixing, (first,) = np.eye(len(firsts), dtype=complex), np.frombuffer(firsts, dtype=bool).nonzero()
+    mixing[first + 1, first], mixing[first, first + 1], mixing[first + 1, first + 1] = 1j, 1, -1j
+    return mixing
 
 
 class Modes:
@@ -76,7 +84,7 @@ class Schur:
             self.T, _, real, imaginary, self.Z, _, info = lapack.dgees(lambda *_: 0, A, lwork=40 * len(A))
             self.values, self._solve = real + 1j * imaginary, lapack.dtrsyl
         _require(info, self.values.real)
-        self.identity = np.eye(len(A))
+        self.identity = identity(len(A))
 
     def gramians(self, shift: float, discrete: bool, Q: Array, R: Array) -> tuple[Array, Array]:
         """Return the observability gramian for Q and the controllability gramian for R.

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from .._base import EPSILON, Array
-from ..plant.process import Process
 from . import on_data
+from .closed_loop import KEPT, ClosedLoop, inverse, spectral_radius, times
 from .margins import open_loop
 from .panels import (
     ANGLES,
@@ -31,7 +31,6 @@ from .panels import (
     series,
 )
 from .peaks import largest_squares
-from .sweep import KEPT, Sweep, inverse, spectral_radius, times
 
 # A peak is bracketed to this share.
 TOLERANCE = 1e-7
@@ -69,7 +68,7 @@ class Path(NamedTuple):
     centre: float = 0.0  # this times the identity is subtracted
     scaled: Callable[[Array], Array] = lambda M: M  # a diagonal similarity, which may depend on the matrix
 
-    def of(self, loop: Sweep, s: Array) -> Array:
+    def of(self, loop: ClosedLoop, s: Array) -> Array:
         return self.scaled(self.shaped(s, loop.response(s, self.z, self.w)))
 
     def shaped(self, s: Array, response: Array) -> Array:
@@ -77,7 +76,7 @@ class Path(NamedTuple):
         return M - self.centre * np.eye(M.shape[1]) if self.centre else M
 
 
-def peak(loop: Sweep, path: Path, most: float = math.inf) -> Supremum:
+def peak(loop: ClosedLoop, path: Path, most: float = math.inf) -> Supremum:
     """Bracket the largest gain. The delays' ripples are followed on at most `most` panels."""
 
     def examine(panels: Panels, best: _Best) -> tuple[Array, Array]:
@@ -103,7 +102,7 @@ def peak(loop: Sweep, path: Path, most: float = math.inf) -> Supremum:
 
 
 @lru_cache(KEPT)
-def nearest_phase_crossing(loop: Sweep) -> Supremum:
+def nearest_phase_crossing(loop: ClosedLoop) -> Supremum:
     """Bracket the largest of |L| and 1 / |L| that is below 1, wherever a single loop's L is real and negative."""
 
     def examine(panels: Panels, best: _Best) -> tuple[Array, Array]:
@@ -138,7 +137,7 @@ def nearest_phase_crossing(loop: Sweep) -> Supremum:
 
 
 @lru_cache(KEPT)
-def unit_gains(loop: Sweep) -> tuple[Array, Array]:
+def unit_gains(loop: ClosedLoop) -> tuple[Array, Array]:
     """Return the frequencies at which the largest singular value of G C is 1, and whether it falls there.
 
     It is above 1 just where the Hermitian part of S has an eigenvalue below 1/2. With several loops, ripples are
@@ -157,7 +156,7 @@ def unit_gains(loop: Sweep) -> tuple[Array, Array]:
         noise = _noise(terms) + NODES * EPSILON
         telling = ~wide & _may_vanish(terms, noise)
         again = telling & (noise > TOLERANCE) & (rounds < SHARPENINGS)
-        if wide.any() and loop.plant.nu * loop.plant._tracked > 1:  # one loop's gain is below 1 on a wide panel
+        if wide.any() and loop.nu * loop.ny > 1:  # one loop's gain is below 1 on a wide panel
             ripple = Ripple(loop, 1j * nodes[wide].ravel())
             prompt, delayed = _norms(times(ripple.prompt, ripple.C)), _norms(ripple.sizes(ripple.C))
             most = (prompt + delayed).reshape(-1, NODES)
@@ -239,15 +238,15 @@ def _summit(terms: Array, heights: Array, bend: float, panel: Panels, best: _Bes
     return float(max(top, tops.max()))
 
 
-def _envelope(loop: Sweep, path: Path, s: Array) -> Array:
+def _envelope(loop: ClosedLoop, path: Path, s: Array) -> Array:
     """Bound the gain at these points, whatever the delays' phases."""
-    ripple, (ny, nu) = Ripple(loop, s), cast(Process, loop.process).delay.shape
-    whole = loop.seen_as(lambda *_: ripple.prompt).response(s, np.arange(loop.plant.nz), path.w)
-    driving = whole[:, 2 * ny :] + np.eye(nu, loop.plant.nw, ny)[:, path.w]
-    showing = path.weighted(s, np.concatenate((-ripple.S, ripple.S, -ripple.CS), axis=1)[:, path.z])
+    ripple, ny, nu, (z, w) = Ripple(loop, s), loop.ny, loop.nu, loop.signals(path.z, path.w)
+    whole = loop.seen_as(lambda *_: ripple.prompt).around(s, w)
+    driving = whole[:, 2 * ny :] + np.eye(nu, 2 * ny + nu, ny)[:, w]
+    showing = path.weighted(s, np.concatenate((-ripple.S, ripple.S, -ripple.CS), axis=1)[:, z])
     around = ripple.sizes(ripple.CS)
     change = times(np.abs(showing), times(inverse(np.eye(ny) - around), ripple.sizes(driving)))
-    steady = path.shaped(s, whole[:, path.z])
+    steady = path.shaped(s, whole[:, z])
     both = path.scaled(np.abs(steady) + change)
     factors = np.nan_to_num(both / (np.abs(steady) + change))
     bounds = np.minimum(_norms(both), _norms(steady * factors) + _norms(change * factors))

@@ -49,10 +49,8 @@ def _typed(text: str, dt: float | None) -> sof.Process | None:
 
     if not is_formula(text) or os.path.exists(text):
         return None
-    import control
-
-    top, bottom, delay = read_formula(text, "z" if dt else "s")
-    return sof.Process(control.tf(top, bottom, dt or 0), delay)
+    formula = read_formula(text, "z" if dt else "s")
+    return sof.Process(formula.system(dt or 0), formula.delay)
 
 
 def number_or_matrix(flag: str, text: str) -> Any:

@@ -149,9 +149,9 @@ def _design(arguments: argparse.Namespace) -> sof.Design:
 
 def _objective(name: str, plants: list[sof.Plant]) -> Any:
     if name == "load":
-        import control
+        from ..files.formula import read_formula
 
-        return sof.LoadSensitivity(plants, weight=1 / control.tf("s"))
+        return sof.LoadSensitivity(plants, weight=read_formula("1/s", "s").system(0))
     goals = {
         "abscissa": sof.Abscissa,
         "h2": sof.H2,

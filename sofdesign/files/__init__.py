@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..plant.plant import MATRIX_NAMES, Plant, _sample_time
+from ..plant.records import marked
 from .arguments import plant_arguments, sample_time
 from .csv_folder import read_folder
 from .json_file import read_json
@@ -19,7 +20,6 @@ from .matlab.mat73 import read_mat73
 from .matlab.octave import is_octave, read_octave
 from .matlab.script import read_matlab
 from .npz import read_npz
-from .records import marked
 from .response import EXAMPLE, is_response, read_response
 from .text import plain, read_text
 from .variables import Variables, spelling

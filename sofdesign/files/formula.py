@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from typing import NamedTuple
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,11 @@ class Formula(NamedTuple):
         if max(len(self.top) + len(other.top), len(self.bottom) + len(other.bottom)) - 2 > MOST_ORDER:
             raise ValueError(f"its order passes the limit of {MOST_ORDER}; give the plant in a file")
         return Formula(np.polymul(self.top, other.top), np.polymul(self.bottom, other.bottom), self.delay + other.delay)
+
+    def system(self, dt: float) -> Any:
+        """Return all that is read of a python-control transfer function. Importing that library takes over a second."""
+        signals = {"ninputs": 1, "noutputs": 1, "input_labels": ["u[0]"], "output_labels": ["y[0]"]}
+        return SimpleNamespace(num=[[self.top]], den=[[self.bottom]], dt=dt, name="sys[0]", **signals)
 
     def inverse(self) -> Formula:
         if not self.top.any():

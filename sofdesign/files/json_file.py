@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..plant.plant import Plant
+from ..plant.records import DESIGN_FORMAT, READABLE_VERSIONS, matrix_from, plant_from
 from .limits import Allowance, require_depth
-from .records import DESIGN_FORMAT, READABLE_VERSIONS, matrix_from, plant_from
 from .text import plain, quoted
 from .variables import Variables, spelling
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from .records import MOST_ROWS
+from ..plant.records import MOST_ROWS
 
 MOST_BYTES = 1024**3  # of a binary file, on disk and inflated: twice the largest plant that MOST_ENTRIES allows
 MOST_JSON_BYTES = 256 * 1024**2  # 3,000 dense states at full precision; parsing takes several times the memory

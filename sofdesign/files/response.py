@@ -6,6 +6,7 @@ import re
 import numpy as np
 
 from .._base import Array
+from ..plant.feedback import Data
 from ..plant.measured import Measured
 from ..plant.process import Process
 from .sheet import Sheet
@@ -77,7 +78,7 @@ def read_response(text: str) -> Process:
     for (i, j), parts in zip(places, entries.values(), strict=True):
         response[:, i, j] = _complex(parts)
     names = [f"u[{j}]" for j in range(shape[1])], [f"y[{i}]" for i in range(shape[0])]
-    return Process._of(Measured(frequencies, response, 0, 0, 0), None, np.zeros(shape), 0, None, names)
+    return Process._of(Data(Measured(frequencies, response, 0, 0, 0), np.zeros(shape), 0, names))
 
 
 def _words(heading: str) -> list[str]:

@@ -7,7 +7,7 @@ from .goal import Goal
 
 
 def kinds() -> dict[str, type[Goal]]:
-    """Return the goals of this folder, by the names under which they are saved."""
-    modules = [importlib.import_module(f".{module.name}", __name__) for module in pkgutil.iter_modules(__path__)]
-    found = [each for module in modules for each in vars(module).values() if isinstance(each, type)]
-    return {kind.__name__: kind for kind in found if issubclass(kind, Goal)}
+    """Return every goal by the name under which it is saved. No other takes a name from those of this folder."""
+    for module in pkgutil.iter_modules(__path__):
+        importlib.import_module(f".{module.name}", __name__)
+    return {kind._saved_as: kind for kind in sorted(Goal._kinds, key=lambda kind: kind.__module__.startswith(__name__))}

@@ -12,12 +12,11 @@ import numpy as np
 import scipy
 
 from .._base import Array
+from ..analysis.closed_loop import STILL, ClosedLoop, within
 from ..analysis.peaks import largest_squares
-from ..analysis.sweep import STILL, Sweep, within
 from ..plant.loop import Loop
 from ..plant.measured import SAME_FREQUENCY
 from ..plant.plant import Plant, as_plants
-from ..plant.process import Process
 from ..plant.structures.controller import Controller
 from ..plant.transfer import System
 from ..proofs.enclosures.gains import Gains
@@ -57,7 +56,7 @@ class Channel:
         fits = all(
             (W.poles.real < 0).all() and (W.dt or not self.plant.dt or not len(W.poles)) for _, W in self.weights
         )
-        return fits and self.band == EVERYWHERE and not self.plant._stand_in
+        return fits and self.band == EVERYWHERE and self.plant._model.exact
 
     @cached_property
     def poles(self) -> Array:
@@ -110,11 +109,13 @@ class Channel:
         filters = [Filter.of(rows, weight.system, sampled=bool(weight.dt)) for rows, weight in self.weights]
         return Weighted(Pulled(self.plant, gains, self.z, self.w), filters, self.poles, self.band)
 
-    def grid(self, loop: Sweep, density: int) -> Array:
-        grid = loop.grid(density, self.poles)
+    def grid(self, loop: ClosedLoop, density: int) -> Array:
+        return self.in_band(loop.grid(density, self.poles))
+
+    def in_band(self, grid: Array) -> Array:
         if self.band == EVERYWHERE:
             return grid
-        high = min(self.band[1], grid[-1] if loop.dt else max(grid[-1], self.band[0] / STILL))
+        high = min(self.band[1], grid[-1] if self.plant.dt else max(grid[-1], self.band[0] / STILL))
         low = self.band[0] or min(grid[0], high / 10)
         return within(np.concatenate((grid, (low * (1 + EDGE), high * (1 - EDGE)))), low, high)
 
@@ -122,19 +123,19 @@ class Channel:
         parts = [weight.applied(s, M[:, rows]) for rows, weight in self.weights] or [M]
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
-    def response(self, loop: Sweep, frequencies: Array) -> Array:
+    def response(self, loop: ClosedLoop, frequencies: Array) -> Array:
         return self.weighted(1j * frequencies, loop.response(1j * frequencies, self.z, self.w))
 
-    def squares(self, loop: Sweep, frequencies: Array) -> Array:
+    def squares(self, loop: ClosedLoop, frequencies: Array) -> Array:
         return largest_squares(self.response(loop, frequencies))
 
-    def factors(self, loop: Sweep, frequencies: Array) -> tuple[Array, Array, Array]:
+    def factors(self, loop: ClosedLoop, frequencies: Array) -> tuple[Array, Array, Array]:
         """Return the response, and L and R such that it changes by ``L dK R``."""
         T, left, right = loop.factors(s := 1j * frequencies, self.z, self.w)
         both = self.weighted(s, np.concatenate((T, left), axis=2))
         return both[..., : len(self.w)], both[..., len(self.w) :], right
 
-    def unbounded(self, loop: Sweep) -> bool:
+    def unbounded(self, loop: ClosedLoop) -> bool:
         """Say whether the gain grows without bound towards frequency 0."""
         if not self.integrates:
             return False
@@ -172,13 +173,13 @@ class ChannelGoal(Goal):
                 f"{type(self).__name__} needs a performance channel, and the plant has none; give Plant B1 and C1, or "
                 "pass nmeas and ncon with a python-control system, or use LQ weights Q and R"
             )
-        return plant if isinstance(plant, Process) else Channel(plant, *self._places(plant)).alone()
+        return plant if plant._model.feedback else Channel(plant, *self._places(plant)).alone()
 
     def _places(self, plant: Plant) -> tuple[Array, Array]:
         return indices("outputs", self._outputs, plant, "z"), indices("inputs", self._inputs, plant, "w")
 
     def _channel(self, plant: Plant) -> Channel:
-        z, w = self._places(plant) if isinstance(plant, Process) else (np.arange(plant.nz), np.arange(plant.nw))
+        z, w = self._places(plant) if plant._model.feedback else (np.arange(plant.nz), np.arange(plant.nw))
         items: Any = self._outputs
         sizes = [len(indices("outputs", item, plant, "z")) for item in items] if len(self._weights) > 1 else [len(z)]
         ends = np.cumsum(sizes).tolist()
@@ -191,7 +192,7 @@ class ChannelGoal(Goal):
         plant, (low, high) = channel.plant, channel.band
         for rows, weight in channel.weights:
             weight.require_fit(len(channel.z[rows]), plant.dt, channel.band)
-        data = plant._data if isinstance(plant, Process) else None
+        data = plant._model.data
         if data and (high < data.low * (1 - SAME_FREQUENCY) or low > data.high):
             raise ValueError(
                 f"band=({low:g}, {high:g}) is empty on this data, which covers {data.low:g} to {data.high:g}; "
@@ -208,7 +209,9 @@ class ChannelGoal(Goal):
         rng, order, fixed = np.random.default_rng(0), K.order, 0
         for _ in range(MOST_INTEGRATIONS + 1):
             for each in _with_tied_setpoints(K, channel.plant):
-                if not (channel.integrates and channel.unbounded(Sweep(channel.plant, each.gain(each.arbitrary(rng))))):
+                if not (
+                    channel.integrates and channel.unbounded(ClosedLoop(channel.plant, each.gain(each.arbitrary(rng))))
+                ):
                     return each
             # Its last states become integrators: they feed only the control, and the integrators after them.
             rows, fixed = order - fixed, fixed + min(channel.plant.nu, channel.plant._tracked)

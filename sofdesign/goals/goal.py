@@ -85,6 +85,13 @@ class Goal(ABC):
     # What it is a function of. A goal on a channel needs a dense loop, and is infinite on an unstable one.
     _subject: ClassVar[Literal["poles", "channel", "gain"]]
     _relation = "<="
+    _saved_as: ClassVar[str]
+    _kinds: ClassVar[list[type[Goal]]] = []
+
+    def __init_subclass__(cls, saved_as: str | None = None) -> None:
+        """Saved designs hold the class's name, so one that is renamed gives its old name here."""
+        cls._saved_as = saved_as or cls.__name__
+        Goal._kinds.append(cls)
 
     @abstractmethod
     def _measure(self, site: Site) -> Measure:
@@ -125,7 +132,7 @@ class Goal(ABC):
 
     def _record(self, places: list[int]) -> dict[str, Any]:
         """Return the saved form; `places` says where its plants are saved."""
-        return {"goal": type(self).__name__, "weight": self.weight, "plants": places}
+        return {"goal": self._saved_as, "weight": self.weight, "plants": places}
 
     @classmethod
     def _restore(cls, record: dict[str, Any], plants: list[Plant]) -> Self:

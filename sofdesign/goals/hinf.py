@@ -15,7 +15,6 @@ from ..formulations.dissipation import LEAST_SLACK, dissipation, normalised, ret
 from ..formulations.lyapunov import centred
 from ..plant.loop import Loop
 from ..plant.plant import Plant
-from ..plant.process import Process
 from ..proofs.bounds import hinf_bound
 from ..proofs.enclosures.gains import Gains
 from ..proofs.enclosures.outcome import BoxTest
@@ -72,7 +71,7 @@ class Hinf(NormGoal):
         return SweptPeak(channel, margin, model)
 
     def _value(self, plant: Plant, K: Array, poles: Array) -> Estimate:
-        if isinstance(plant, Process) and plant._lag:  # even where it is states, a delay is quicker as a phase
+        if plant._model.lag:  # even where it is states, a delay is quicker as a phase
             return SweptPeak(self._channel(plant), 0.0).estimate(K)
         return super()._value(plant, K, poles)
 

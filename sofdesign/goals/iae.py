@@ -8,12 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from .._base import Array
+from ..analysis.closed_loop import ClosedLoop
 from ..analysis.curve import Curve
 from ..analysis.simulation import Simulation
-from ..analysis.sweep import Sweep
 from ..analysis.transient import Extrema, Motion, Sampling
 from ..plant.plant import Plant
-from ..plant.process import Process
 from ..plant.structures.controller import Controller
 from ..plant.transfer import System
 from .channel import Channel
@@ -51,8 +50,8 @@ class IAE(TimeGoal):
 
     def __init__(self, plant: object, *, inputs: Signals = None, outputs: Signals = None) -> None:
         plants = modelled("IAE", unambiguous(plant, inputs, outputs))
-        if isinstance(plants[0], Process):
-            inputs = ["r", "d"] if inputs is None and plants[0].two_dof else inputs
+        if plants[0]._model.around:
+            inputs = ["r", "d"] if inputs is None and "n" in plants[0]._model.groups else inputs
             outputs = "e" if outputs is None else outputs
         self._select(plants, inputs, outputs)
 
@@ -73,7 +72,7 @@ def _integrated(channel: Channel) -> Channel:
 class _Area(Transient):
     """The total variation of the response's integral."""
 
-    def _estimate(self, loop: Sweep) -> Estimate:
+    def _estimate(self, loop: ClosedLoop) -> Estimate:
         return Estimate(math.inf) if _integrated(self.path).unbounded(loop) else super()._estimate(loop)
 
     def _of_motion(self, motion: Motion, sampling: Sampling) -> tuple[Branches, Extrema]:

@@ -8,24 +8,24 @@ from abc import abstractmethod
 import numpy as np
 
 from .._base import Array
+from ..analysis.closed_loop import ClosedLoop
 from ..analysis.margins import (
     Crossings,
     balanced,
     balanced_slopes,
-    crossing_grid,
     gain_crossings,
     open_loop,
     phase_crossings,
 )
 from ..analysis.peaks import largest_squares
 from ..analysis.suprema import Path, nearest_phase_crossing, unit_gains
-from ..analysis.sweep import Sweep
 from ..plant.plant import Plant
 from .channel import Channel, ChannelGoal
 from .goal import Bound, Estimate, Site, Specification, checked_number
+from .grid import moving_resonances
 from .measure import Branches
 from .signals import around, processes
-from .swept import Calibrated, Swept
+from .swept import Swept
 from .swept_peak import SweptPeak
 
 
@@ -117,15 +117,17 @@ class DiskMargin(_Margin):
         return ["inputs" if self._inputs == ["d"] else "outputs"]
 
 
-class _Crossing(Calibrated):
+class _Crossing(Swept):
     obstacle = "a classical margin is taken at crossovers, which move with the gain; bound Sensitivity instead"
 
     @abstractmethod
-    def _crossings(self, loop: Sweep, grid: Array) -> tuple[Crossings, Array, Array]:
+    def _crossings(self, loop: ClosedLoop, grid: Array) -> tuple[Crossings, Array, Array]:
         """Return the crossings, their values, and X such that each changes by ``Re(X d log(G C))``."""
 
-    def _branches(self, loop: Sweep, ceiling: float) -> Branches:
-        crossings, values, slopes = self._crossings(loop, crossing_grid(loop, self._hints))
+    def _branches(self, loop: ClosedLoop, ceiling: float) -> Branches:
+        grid = self._grid(loop)
+        grid = np.union1d(grid, more) if len(more := moving_resonances(loop, grid)) else grid
+        crossings, values, slopes = self._crossings(loop, grid)
         if not len(values):
             return Branches.single(0.0, np.zeros_like(loop.K))
         s = 1j * crossings.frequencies
@@ -137,13 +139,13 @@ class _Crossing(Calibrated):
 class _GainCrossing(_Crossing):
     """The inverse of the factor that takes the Nyquist curve through -1."""
 
-    def _crossings(self, loop: Sweep, grid: Array) -> tuple[Crossings, Array, Array]:
+    def _crossings(self, loop: ClosedLoop, grid: Array) -> tuple[Crossings, Array, Array]:
         found = phase_crossings(loop, grid)
         logs = np.log(np.abs(found.values))
         values = np.exp(-np.abs(logs))
         return found, values, -np.sign(logs) * values * (1 + 1j * found.slopes.real / found.slopes.imag)
 
-    def _estimate(self, loop: Sweep) -> Estimate:
+    def _estimate(self, loop: ClosedLoop) -> Estimate:
         lower, upper, frequency = nearest_phase_crossing(loop)
         return Estimate(lower, upper - lower, frequency)
 
@@ -151,13 +153,13 @@ class _GainCrossing(_Crossing):
 class _PhaseCrossing(_Crossing):
     """The sensitivity where the loop gain is 1."""
 
-    def _crossings(self, loop: Sweep, grid: Array) -> tuple[Crossings, Array, Array]:
+    def _crossings(self, loop: ClosedLoop, grid: Array) -> tuple[Crossings, Array, Array]:
         found = gain_crossings(loop, grid)
         halves = np.angle(found.values) / 2
         values = 0.5 / np.cos(halves)
         return found, values, -values * np.tan(halves) / 2 * (1j + found.slopes.imag / found.slopes.real)
 
-    def _estimate(self, loop: Sweep) -> Estimate:
+    def _estimate(self, loop: ClosedLoop) -> Estimate:
         frequencies = unit_gains(loop)[0]
         values = 0.5 / np.cos(np.angle(open_loop(loop, frequencies)) / 2)
         return Estimate(float(values.max()), 0.0, frequencies[values.argmax()]) if len(values) else Estimate(0.0)
@@ -172,7 +174,7 @@ class _Disk(SweptPeak):
     def _bounded(self) -> Path:
         return super()._bounded._replace(centre=-0.5 if self.path.z[0] else 0.5, scaled=balanced)  # d to u is S - I
 
-    def _squares(self, loop: Sweep, frequencies: Array) -> Array:
+    def _squares(self, loop: ClosedLoop, frequencies: Array) -> Array:
         return largest_squares(self._bounded.of(loop, 1j * frequencies))
 
     def _singular_values(self, T: Array, left: Array, right: Array) -> tuple[Array, Array, Array, Array]:

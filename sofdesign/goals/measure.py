@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple, Self, cast
+from typing import TYPE_CHECKING, NamedTuple, Self, cast
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from ..formulations.affine import Level, Piece
 from ..plant.loop import Loop
 from ..proofs.family import Family
 
+if TYPE_CHECKING:
+    from .goal import Estimate
+
 # The keys of one measure's branches lie within this of zero, so that multiples of it tell measures apart.
 KEY_RANGE = 1e6
 
@@ -23,49 +26,50 @@ _NO_KEY = np.zeros(1)
 
 
 class Branches(NamedTuple):
-    """Smooth functions whose largest is a measure near one gain. `keys` follow each from one gain to the next."""
+    """Smooth functions whose largest, `top`, is a measure near one gain. `keys` follow each from one gain to the next.
+
+    The last `limits` of them are constraints instead, which must not be positive; `miss` is their largest.
+    """
 
     values: Array
     gradients: Array
     keys: Array
     top: float
+    limits: int = 0
+    miss: float = 0.0
 
     @classmethod
     def single(cls, value: float, gradient: Array) -> Self:
         return cls(np.array([value]), gradient.reshape(1, -1), _NO_KEY, value)
 
     @classmethod
-    def joined(cls, parts: Sequence[Self]) -> Self:
-        """Return the branches of the largest of several measures."""
-        if len(parts) == 1:
+    def joined(cls, parts: Sequence[Self], limits: Sequence[Self] = ()) -> Self:
+        """Return the branches of the largest of several measures, subject to some others."""
+        if len(parts) + len(limits) == 1:
             return parts[0]
-        values, gradients, keys, tops = zip(*parts, strict=True)
+        values, gradients, keys, tops, *_ = zip(*parts, *limits, strict=True)
         apart = [each + i * KEY_RANGE for i, each in enumerate(keys)]
-        return cls(np.concatenate(values), np.concatenate(gradients), np.concatenate(apart), max(tops))
+        whole = np.concatenate(values), np.concatenate(gradients), np.concatenate(apart), max(tops[: len(parts)])
+        return cls(*whole, sum(map(len, values[len(parts) :])), max(tops[len(parts) :], default=0.0))
 
     def affine(self, factor: float, shift: float) -> Self:
-        return self._replace(
-            values=factor * self.values + shift, gradients=factor * self.gradients, top=factor * self.top + shift
-        )
+        return type(self)(factor * self.values + shift, factor * self.gradients, self.keys, factor * self.top + shift)
 
-    def plus(self, other: Self) -> Self:
-        """Return the branches of the sum of two measures: one for each pair."""
-        gradients = (self.gradients[:, None] + other.gradients).reshape(-1, self.gradients.shape[1])
-        values, keys = (self.values[:, None] + other.values).ravel(), (self.keys[:, None] + 1j * other.keys).ravel()
-        return type(self)(values, gradients, keys, self.top + other.top)
+    @property
+    def gradient(self) -> Array:
+        """That of the top."""
+        return cast(Array, self.gradients[self.values[: len(self.values) - self.limits].argmax()])
+
+    def merit(self, penalty: float, move: Array | None = None) -> float:
+        """Return the top plus a penalty on the miss; with a move, to first order after it."""
+        if move is None:
+            return self.top + penalty * max(self.miss, 0.0)
+        values, count = (self.values + self.gradients.dot(move)).tolist(), len(self.values) - self.limits
+        return float(max(values[:count]) + penalty * max([0.0, *values[count:]]))
 
     def places(self, earlier: Self) -> Array:
         """Return where each of the earlier branches is now."""
-        keys, wanted = self.keys, earlier.keys
-        if keys.dtype.kind != "c":
-            return cast(Array, np.abs(wanted[:, None] - keys).argmin(axis=1))
-        # A sum has a branch for each pair, so each of the two is matched on its own.
-        count = int(np.argmax(np.r_[keys.real, np.inf] != keys[0].real))
-        rows, columns = (
-            np.abs(wanted.real[:, None] - keys.real[::count]),
-            np.abs(wanted.imag[:, None] - keys.imag[:count]),
-        )
-        return cast(Array, count * rows.argmin(axis=1) + columns.argmin(axis=1))
+        return cast(Array, np.abs(earlier.keys[:, None] - self.keys).argmin(axis=1))
 
     def matched(self, earlier: Self) -> Array:
         """Return the present gradient of each of the earlier branches."""
@@ -78,6 +82,7 @@ class Measure(ABC):
     on_poles = False  # it has kinks where poles meet, and is searched through `smoothed`
     gap = 0.0  # how far a smoothed measure last lay above the true one
     rough = False  # its last quick value may be far too low
+    audited = True  # `value` is cheap enough, or needed enough, to rank the starts by
     lifts_states = True  # its inequalities have a matrix variable of the loop's order
     obstacle: str | None = None  # why it has no inequality
 
@@ -141,6 +146,10 @@ class Measure(ABC):
     def lower_bound(self, family: Family, achieved: float, deadline: Deadline) -> float:
         """Return a value that no gain of the family goes below, given one that a gain achieves."""
         return -math.inf
+
+    def refine(self, K: Array, truth: Estimate) -> bool:
+        """Learn from the check's value at K, which the quick one missed. Say whether that changes anything."""
+        return False
 
     def reset(self) -> None:  # noqa: B027 - most measures keep no memory
         """Forget the warm starts from earlier evaluations, so that a run does not depend on those before it."""

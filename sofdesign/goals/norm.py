@@ -7,11 +7,11 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._base import Array, TooLargeError
+from ..analysis.closed_loop import closed_loop, within
 from ..analysis.curve import Curve
 from ..analysis.region import stability_edge
 from ..analysis.rounding import worst_excess
 from ..analysis.spectrum import Schur
-from ..analysis.sweep import sweep, within
 from ..plant.conditioning import MOST_PRECISE_STATES, precisely_closed
 from ..plant.loop import Loop
 from ..plant.plant import Plant, as_plants
@@ -57,7 +57,7 @@ class NormGoal(ChannelGoal):
         return self._finite_at_rest(K, self._channel(site.plant))
 
     def _curve(self, plant: Plant, K: Array) -> Curve:
-        channel, loop = self._channel(plant), sweep(plant, K)
+        channel, loop = self._channel(plant), closed_loop(plant, K)
         own, shown = channel.grid(loop, CURVE_DENSITY), loop.visible(CURVE_DENSITY, channel.poles)
         span = own[0], own[-1]
         low, high = min(shown[0], span[1] / 10), max(shown[-1], 10 * span[0])
@@ -119,7 +119,7 @@ class Norm(Measure):
 
 def dense_plants(goal: str, plants: object) -> list[Plant]:
     for plant in (found := as_plants(plants)):
-        if plant._stand_in:
+        if not plant._model.exact:
             raise ValueError(
                 f"{goal} needs the plant's states, and a process with delays or from data has no finite set of them; "
                 "use a goal on its signals, such as Sensitivity or H2"

@@ -14,7 +14,6 @@ import scipy
 from .._base import real_number
 from ..analysis.region import Disc, HalfPlane, Region
 from ..plant.plant import Plant, require_alike, require_few, with_period
-from ..plant.process import Process
 from ..plant.uncertain import Uncertain
 from .goal import Bound, Goal, Specification
 from .poles import Poles, StableController, checked_region
@@ -54,6 +53,12 @@ class Request:
         """Whether the entries of K matter, and not only the controller that they make."""
         return bool(self.gain_penalty) or any(goal._subject == "gain" for goal in self.goals)
 
+    @property
+    def reads_poles(self) -> bool:
+        """Whether it asks more of the poles than stability."""
+        stable = {*self.regions} == {(Region(),)} and not self.controller_regions
+        return not stable or any(goal._subject == "poles" for goal in self.goals)
+
     def on(self, model: Callable[[Plant], Plant]) -> "Request":
         """Return the same request about models of its plants."""
 
@@ -91,7 +96,7 @@ class Request:
             raise ValueError(f"{what} does not search a box; give it a list of plants in place of the uncertain one")
 
     def require_matrices(self, what: str) -> None:
-        if any(plant._stand_in for plant in self.plants):
+        if any(not plant._model.exact for plant in self.plants):
             raise ValueError(
                 f"{what} needs a plant with finitely many poles, and so no delay or measured data; "
                 "sample the process, so that its delay is a whole number of steps"
@@ -140,7 +145,7 @@ def request(minimize: object, subject_to: object, region: object, gain_penalty: 
     plants: dict[Hashable, Plant] = {}
     for plant in named:  # a goal such as LQ holds a plain copy of a process, and the report should know the process
         known = plants.setdefault(key := _dynamics(plant), plant)
-        plants[key] = plant if isinstance(plant, Process) and not isinstance(known, Process) else known
+        plants[key] = plant if plant._model.around and not known._model.around else known
     require_few(len(plants))
     regions = {key: [checked_region(region)] for key in plants}
     for item in poles:
@@ -159,11 +164,11 @@ def request(minimize: object, subject_to: object, region: object, gain_penalty: 
 
 
 def _require_meaningful(plant: Plant, regions: list[Region]) -> None:
-    if isinstance(plant, Process) and plant._data:
-        plant._data.require_integrators()
+    if plant._model.data:
+        plant._model.data.require_integrators()
     if any(region != Region() for region in regions):
         modelled("a region for the poles", [plant])
-    if plant._stand_in and any(region != Region(region.decay) for region in regions):
+    if not plant._model.exact and any(region != Region(region.decay) for region in regions):
         raise ValueError(
             "a delay gives the loop infinitely many poles, ever faster and less damped, so damping and max_frequency "
             "can never hold; keep decay alone, and bound Sensitivity to get damping"
@@ -180,7 +185,7 @@ def _dynamics(plant: Plant) -> Hashable:
     """Return a key that two plants share just when they are the same from u to y, whether sparse or dense."""
     if plant not in _DIGESTS:
         digest = hashlib.sha256()
-        for matrix in (plant.A, plant.B, plant.C, plant.D, *plant._unmodelled()):
+        for matrix in (plant.A, plant.B, plant.C, plant.D, *plant._model.fingerprint()):
             if scipy.sparse.issparse(matrix):
                 rows, columns, values = scipy.sparse.find(matrix)
                 places = np.ravel_multi_index((rows, columns), matrix.shape)

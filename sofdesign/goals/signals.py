@@ -13,9 +13,8 @@ import numpy as np
 import scipy
 
 from .._base import Array, real_array
-from ..analysis.sweep import in_s, times
+from ..analysis.closed_loop import in_s, times
 from ..plant.plant import Plant, as_plants, same_period
-from ..plant.process import Process, is_data
 from ..plant.realisation import state_space
 from ..plant.transfer import System, Transfer
 
@@ -30,18 +29,18 @@ UNDAMPED, INTEGRATOR = 1e-9, 1e-13
 
 def processes(goal: str, given: object) -> list[Plant]:
     plants = as_plants(given)
-    if not all(isinstance(plant, Process) for plant in plants):
+    if not all(plant._model.around for plant in plants):
         raise TypeError(f"{goal} is about the loop u = C (r - y); give it a process, such as sofdesign.Process(G)")
     return plants
 
 
 def around(plants: list[Plant]) -> str:
     """Return the input from which some processes' sensitivities are taken."""
-    return next(plant._around for plant in plants if isinstance(plant, Process))
+    return next(plant._model.around for plant in plants if plant._model.around)
 
 
 def modelled(what: str, plants: list[Plant]) -> list[Plant]:
-    if any(map(is_data, plants)):
+    if any(plant._model.data for plant in plants):
         raise ValueError(
             f"{what} needs a model, since measured data shows neither poles nor a state; "
             "ask for Sensitivity, Margins or another goal over frequency, or fit a model to the data"
@@ -54,7 +53,7 @@ def indices(name: str, signals: Signals, plant: Plant, side: str) -> Array:
     labels = plant.labels(side)
     if signals is None:
         return np.arange(len(labels))
-    groups = {key: plant._group(key) for key in GROUPS[side] if isinstance(plant, Process) and plant._group(key)}
+    groups = {key: group for key, group in plant._model.groups.items() if key in GROUPS[side]}
     chosen = []
     for signal in np.atleast_1d(np.array(signals, dtype=object)):
         if isinstance(signal, str) and (signal in groups or signal in labels):
@@ -88,8 +87,8 @@ def unambiguous(given: object, inputs: Signals, outputs: Signals) -> list[Plant]
 
 def _meanings(signal: str, plant: Plant, side: str) -> list[list[int]]:
     found = [[i] for i, label in enumerate(plant.labels(side)) if label == signal]
-    if isinstance(plant, Process) and signal in GROUPS[side] and (group := plant._group(signal)):
-        loads = [[plant._tracked + i] for i, own in enumerate(plant._names[0]) if own == signal and side == "w"]
+    if signal in GROUPS[side] and (group := plant._model.groups.get(signal)) and (own := plant._model.feedback):
+        loads = [[plant._tracked + i] for i, name in enumerate(own.names[0]) if name == signal and side == "w"]
         return [*(each for each in found + loads if each != group), group]
     return found
 

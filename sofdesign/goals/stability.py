@@ -8,14 +8,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._base import Array, Deadline
+from ..analysis.closed_loop import ClosedLoop, closed_loop
 from ..analysis.nyquist import delayed_poles, is_stable, unstable_poles
 from ..analysis.panels import UndecidedError
 from ..analysis.region import Edge, HalfPlane
-from ..analysis.sweep import Sweep, sweep
-from ..plant.process import Process, is_data
 from ..proofs.family import Family
 from .channel import Channel
-from .goal import Site
+from .goal import Estimate, Site
 from .measure import Evaluation, Measure
 from .poles import PoleExcess
 from .swept_peak import SweptPeak
@@ -27,21 +26,27 @@ UNJUDGED = 1e3
 
 
 def pole_excess(site: Site, edges: Sequence[Edge]) -> Measure:
-    if is_data(site.plant):
+    if site.plant._model.data:
         return Encirclement(site)
-    return DelayedExcess(site, edges) if site.plant._stand_in else PoleExcess(site.loop, edges)
+    return DelayedExcess(site, edges) if not site.plant._model.exact else PoleExcess(site.loop, edges)
 
 
 class DelayedExcess(PoleExcess):
     """The search follows the model's poles, and a careful value is that of the true ones."""
 
+    audited = False
+
     def __init__(self, site: Site, edges: Sequence[Edge]) -> None:
         super().__init__(site.loop, edges)
         self.plant, self.offset = site.plant, min(edge.offset for edge in edges if isinstance(edge, HalfPlane))
 
+    def refine(self, K: Array, truth: Estimate) -> bool:
+        changed, self.audited = not self.audited, True
+        return changed
+
     def value(self, K: Array) -> float:
         try:
-            loop = sweep(self.plant, K)
+            loop = closed_loop(self.plant, K)
             if not is_stable(loop):  # how unstable it is, only the search needs to know
                 return abs(self.quick_value(K)) or math.ulp(0.0)
             return float(delayed_poles(loop, -self.offset).real.max() - self.offset)
@@ -53,7 +58,7 @@ class DelayedExcess(PoleExcess):
 
 
 class _AnyPeak(SweptPeak):
-    def _seems_stable(self, loop: Sweep) -> bool:
+    def _seems_stable(self, loop: ClosedLoop) -> bool:
         return True
 
 
@@ -68,13 +73,12 @@ class Encirclement(Measure):
 
     def __init__(self, site: Site) -> None:
         process = site.plant
-        assert isinstance(process, Process)
-        errors, around = (np.array(process._group(signal)) for signal in ("e", process._around))
+        errors, around = (np.array(process._model.groups[signal]) for signal in ("e", process._model.around))
         self.peak, self.rate = _AnyPeak(Channel(process, errors, around), 0.0), site.rate
 
     def _evaluate(self, K: Array, ceiling: float) -> Evaluation:
         try:
-            count = min(unstable_poles(sweep(self.peak.path.plant, K)), UNJUDGED)
+            count = min(unstable_poles(closed_loop(self.peak.path.plant, K)), UNJUDGED)
         except UndecidedError:
             count = UNJUDGED
         peak, slope = self.peak.evaluate(K)

@@ -4,25 +4,28 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
+from functools import lru_cache
 
 import numpy as np
 
 from .._base import Array, Deadline
+from ..analysis import on_data
+from ..analysis.closed_loop import KEPT, ClosedLoop, closed_loop
 from ..analysis.nyquist import is_stable
 from ..analysis.panels import UndecidedError
 from ..analysis.region import stability_edge
 from ..analysis.rounding import worst_excess
-from ..analysis.sweep import Sweep, sweep
 from ..plant.loop import Loop
-from ..plant.process import is_data
+from ..plant.plant import Plant
 from ..proofs.family import Family
 from .channel import Channel
 from .goal import UNKNOWN, Estimate
+from .grid import search_grid
 from .measure import Branches, Evaluation, Measure
 
 # The search adds this share to its own values, for the coarseness of its samples.
 ALLOWANCE = 1e-5
-# A correction of the search's values is raised by this share of itself, since it changes as the search moves on.
+# A correction is raised by this share of itself, since it changes as the search moves on; and by more each time.
 DRIFT = 0.1
 # The search remembers this many frequencies at which the check found more than it did.
 MOST_HINTS = 4
@@ -34,53 +37,69 @@ class Swept(Measure):
     """It is inf on an unstable loop. `model` is its like on the plant's matrices, which suggests starts and scales."""
 
     lifts_states = False
+    audited = False
     _hints: tuple[float, ...] = ()
+    _correction, _misses = 0.0, 0
 
     def __init__(self, channel: Channel, margin: float, model: Measure | None = None) -> None:
-        self.path, self.margin, self.model = channel, margin, None if is_data(channel.plant) else model
+        self.path, self.margin, self.model = channel, margin, None if channel.plant._model.data else model
         self._edges = [stability_edge(bool(channel.plant.dt))]
+        self._last: tuple[bytes, Branches | None] = b"", None
 
-    def reset(self) -> None:
-        self._hints = ()
+    def refine(self, K: Array, truth: Estimate) -> bool:
+        self._last, lag = (b"", None), self.path.plant._model.lag
+        if not (true := truth.value + truth.error) < math.inf:
+            changed, self.audited = not self.audited, True
+            return changed
+        if 0 < truth.frequency < math.inf and self.quick_value(K) < truth.value:
+            offsets = HINT_OFFSETS * min(truth.frequency, 20 * math.pi / lag if lag else math.inf)
+            self._hints = (*truth.frequency + offsets, *self._hints)[: len(offsets) * MOST_HINTS]
+            self._last = b"", None
+        if (quick := self.quick_value(K)) < math.inf:
+            miss = true - quick + ALLOWANCE * abs(quick)
+            self._correction += miss + DRIFT * 2**self._misses * abs(miss)
+            self._misses = (self._misses + 1) * (miss > 0)
+        self._last = b"", None
+        return True
 
-    def _learn(self, loop: Sweep, frequency: float) -> None:
-        """Add a frequency that the search's grid lacked."""
-        if 0 < frequency < math.inf:
-            offsets = HINT_OFFSETS * min(frequency, 20 * math.pi / loop.lag if loop.lag else math.inf)
-            self._hints = (*frequency + offsets, *self._hints)[: len(offsets) * MOST_HINTS]
+    def _grid(self, loop: ClosedLoop) -> Array:
+        return search_grid(loop, self.path, self._hints)
 
     @abstractmethod
-    def _branches(self, loop: Sweep, ceiling: float) -> Branches | None:
+    def _branches(self, loop: ClosedLoop, ceiling: float) -> Branches | None:
         """Return the branches on a stable loop, quickly."""
 
     @abstractmethod
-    def _estimate(self, loop: Sweep) -> Estimate:
+    def _estimate(self, loop: ClosedLoop) -> Estimate:
         """Return the true value on a stable loop."""
 
     def branches(self, K: Array, ceiling: float = math.inf) -> Branches | None:
+        if (key := K.tobytes()) == self._last[0]:
+            return self._last[1]
         try:
-            loop = sweep(self.path.plant, K)
-            found = self._branches(loop.cautious, ceiling) if self._seems_stable(loop) else None
+            loop = closed_loop(self.path.plant, K)
+            found = self._branches(loop.cautious, ceiling - self._correction) if self._seems_stable(loop) else None
         except np.linalg.LinAlgError:
             return None
         if found is None or not math.isfinite(found.top + found.gradients.sum()):
             return None
-        return found.affine(1 + ALLOWANCE, 0.0)
+        self._last = key, found.affine(1 + ALLOWANCE, self._correction)
+        return self._last[1]
 
     def _evaluate(self, K: Array, ceiling: float) -> Evaluation:
         found = self.branches(K, ceiling)
-        return (
-            (math.inf, None) if found is None else (found.top, found.gradients[found.values.argmax()].reshape(K.shape))
-        )
+        return (math.inf, None) if found is None else (found.top, found.gradient.reshape(K.shape))
 
-    def _seems_stable(self, loop: Sweep) -> bool:
-        return is_stable(loop) if loop.data else worst_excess(loop.closed.A, loop.poles, self._edges) < -self.margin
+    def _seems_stable(self, loop: ClosedLoop) -> bool:
+        if not loop.data:
+            return worst_excess(loop.closed.A, loop.poles, self._edges) < -self.margin
+        return is_stable(loop) if self.audited else _seems_stable_on_data(loop)
 
     @np.errstate(all="ignore")
     def estimate(self, K: Array) -> Estimate:
         try:
-            loop = sweep(self.path.plant, K)
-            if not (is_stable(loop) if loop.plant._stand_in else self._seems_stable(loop)):
+            loop = closed_loop(self.path.plant, K)
+            if not (is_stable(loop) if not loop.plant._model.exact else self._seems_stable(loop)):
                 return Estimate(math.inf)
             found = self._estimate(loop)
         except (np.linalg.LinAlgError, UndecidedError):
@@ -89,8 +108,6 @@ class Swept(Measure):
 
     def value(self, K: Array) -> float:
         found = self.estimate(K)
-        if found.frequency < math.inf and self.quick_value(K) < found.value < math.inf:
-            self._learn(sweep(self.path.plant, K), found.frequency)
         return found.value + found.error
 
     def sensitivity(self, K: Array, rate: float) -> tuple[Array, Array] | None:
@@ -107,23 +124,11 @@ class Swept(Measure):
         return self.model.lower_bound(family, achieved, deadline) if self.model and self.path.exact else -math.inf
 
 
-class Calibrated(Swept):
-    """Its quick values may be off by more than the allowance, so each careful one corrects those that follow."""
+@lru_cache(KEPT)
+def _seems_stable_on_data(loop: ClosedLoop) -> bool:
+    return on_data.seems_stable(loop, search_grid(loop, _whole_axis(loop.plant), ()))
 
-    _correction, _moved = 0.0, False
 
-    def reset(self) -> None:
-        super().reset()
-        self._correction, self._moved = 0.0, False
-
-    def branches(self, K: Array, ceiling: float = math.inf) -> Branches | None:
-        found, self._moved = super().branches(K), True
-        return found and found.affine(1.0, self._correction)
-
-    def value(self, K: Array) -> float:
-        value = super().value(K)
-        # Only the first careful value after a descent is at its end; the later ones go back along its trail.
-        if self._moved and value < math.inf and (quick := super().branches(K)):
-            miss = value - quick.top / (1 + ALLOWANCE)
-            self._correction, self._moved = miss + DRIFT * abs(miss), False
-        return value
+@lru_cache(KEPT)
+def _whole_axis(plant: Plant) -> Channel:
+    return Channel(plant, np.zeros(0, int), np.zeros(0, int))

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._base import Array
+from ..analysis.closed_loop import ClosedLoop, closed_loop
 from ..analysis.curve import Curve
 from ..analysis.simulation import Simulation, rings_too_long, simulation
-from ..analysis.sweep import Sweep, sweep
 from ..analysis.transient import CAREFUL, CURVE, CURVE_REACH, QUICK, Extrema, Motion, Sampling, settled_by
 from ..plant.conditioning import conditioned
 from ..plant.loop import Loop
@@ -21,7 +21,7 @@ from .goal import Estimate, Site
 from .h2 import H2Norm
 from .measure import Branches
 from .norm import balanced_loop
-from .swept import Calibrated
+from .swept import Swept
 
 # A loop without delays is also simulated, as a second method, up to this order.
 MOST_SIMULATED_STATES = 100
@@ -60,7 +60,7 @@ class TimeGoal(ChannelGoal):
 
     def _curve(self, plant: Plant, K: Array) -> Curve:
         own, inputs, outputs = self._own(plant, K), plant.labels("w"), plant.labels("z")
-        times, y, _ = own.response(sweep(plant, K))
+        times, y, _ = own.response(closed_loop(plant, K))
         end = CURVE_REACH * max(settled_by(times, y), self._after)
         lines = [
             (f"{outputs[own.path.z[i]]} from {inputs[own.path.w[j]]}", y[i, j, times <= end])
@@ -78,7 +78,7 @@ class TimeGoal(ChannelGoal):
         return goal
 
 
-class Transient(Calibrated):
+class Transient(Swept):
     """A figure of a response in time. The search takes it from the loop's matrices, and corrects it for delays."""
 
     obstacle = "a response in time is no matrix inequality"
@@ -99,16 +99,16 @@ class Transient(Calibrated):
     def lower_bound(self, *_: object) -> float:
         return -math.inf
 
-    def _motion(self, loop: Sweep) -> Motion:
+    def _motion(self, loop: ClosedLoop) -> Motion:
         return Motion(balanced_loop(self.loop.closed(loop.K)), self.dt, self.impulse)
 
-    def _branches(self, loop: Sweep, ceiling: float) -> Branches | None:
+    def _branches(self, loop: ClosedLoop, ceiling: float) -> Branches | None:
         found = self._of_motion(self._motion(loop), QUICK)
         self.rough = not (found and found[1].blur < ROUGH)
         return found and found[0]
 
-    def _estimate(self, loop: Sweep) -> Estimate:
-        if loop.plant._stand_in:
+    def _estimate(self, loop: ClosedLoop) -> Estimate:
+        if not loop.plant._model.exact:
             return self._of_simulation(self._simulated(loop))
         if (own := self._of_motion(self._motion(loop), CAREFUL)) is None:
             return Estimate(math.inf)
@@ -117,7 +117,7 @@ class Transient(Calibrated):
 
     def confirmed(self, K: Array) -> Estimate:
         """Return `estimate`. The error of one by matrix exponentials is what a simulation does not bear out."""
-        found, loop = self.estimate(K), sweep(self.path.plant, K)
+        found, loop = self.estimate(K), closed_loop(self.path.plant, K)
         if not (found.value < math.inf and self._worth_simulating(loop)):
             return found
         other = self._of_simulation(self._simulated(loop))
@@ -125,21 +125,21 @@ class Transient(Calibrated):
             return min(found, other, key=lambda each: each.error)
         return found._replace(error=max(abs(found.value - other.value) - other.error, found.error))
 
-    def _worth_simulating(self, loop: Sweep) -> bool:
-        rational = not (loop.dt or loop.plant._stand_in)
+    def _worth_simulating(self, loop: ClosedLoop) -> bool:
+        rational = not (loop.dt or not loop.plant._model.exact)
         return rational and len(self.loop.A) <= MOST_SIMULATED_STATES and not rings_too_long(loop)
 
-    def _simulated(self, loop: Sweep) -> Simulation:
+    def _simulated(self, loop: ClosedLoop) -> Simulation:
         return simulation(loop, self.path.z, self.path.w, self.start, impulse=self.impulse)
 
     @np.errstate(all="ignore")
-    def response(self, loop: Sweep, levels: tuple[float, ...] = ()) -> Samples:
+    def response(self, loop: ClosedLoop, levels: tuple[float, ...] = ()) -> Samples:
         """Return the response; if it rings too long to follow, its start. Given levels, show where it crosses them."""
-        if loop.plant._stand_in or (levels and self._worth_simulating(loop)):
+        if not loop.plant._model.exact or (levels and self._worth_simulating(loop)):
             found, order = self._simulated(loop), 1 + self.impulse
             times, y = found.samples(order, levels)
             whole = bool(found.errors(order, y).max() <= FAITHFUL * np.abs(y).max())
-            if whole or loop.plant._stand_in:
+            if whole or not loop.plant._model.exact:
                 return Samples(times, y, whole)
         times, y, blur = self._motion(loop).response(CAREFUL if levels else CURVE)
         return Samples(times * (self.dt or 1), y, blur <= FAITHFUL)

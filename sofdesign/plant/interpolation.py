@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import cast
 
@@ -11,9 +11,11 @@ import numpy as np
 import scipy
 
 from .._base import Array, Deadline, TooLargeError
+from .feedback import Rational
 from .plant import Plant, dense
 from .process import Process
 from .reduction import Reduction
+from .sparse import MOST_DENSE_STATES
 from .transfer import System, Transfer
 
 # The model grows until matching one more frequency changes it by less than this share, twice in a row.
@@ -67,13 +69,33 @@ class Interpolant:
         B, C = whole.B[:, slice(*self._inputs[index : index + 2])], whole.C[slice(*self._outputs[index : index + 2])]
         if isinstance(plant, Process):
             small = System(whole.A, B, C, _system(plant).D)
-            return Process._of(small, None, plant.delay, plant.dt, plant.name, plant._names, plant.two_dof)
+            return Process._of(
+                Rational(small, None, plant.delay, plant.dt, plant._model.names, plant.two_dof), plant.name
+            )
         nw, nz = (plant.nw, plant.nz) if plant._has_channel else (0, 0)
         channel = {"B1": B[:, :nw], "C1": C[:nz]} if nw else dict.fromkeys(("B1", "C1", "D11", "D12", "D21"))
         return plant._replace(A=whole.A, B=B[:, nw:], C=C[nz:], labels=plant._labels if nw else None, **channel)
 
 
+def interpolated(plants: Sequence[Plant], index: Callable[[Plant], int], deadline: Deadline) -> dict[Plant, Plant]:
+    """Return a model of each large plant. Those with the same index have the same dynamics, and so do their models."""
+    groups, models = dict[int, list[Plant]](), dict[Plant, Plant]()
+    for plant in (plant for plant in plants if plant.nx > MOST_DENSE_STATES):
+        require_few_signals(plant)
+        groups.setdefault(index(plant), []).append(plant)
+    for done, alike in enumerate(groups.values()):
+        alone, time = (
+            len(alike) == 1 or all(isinstance(p, Process) for p in alike),
+            deadline.share(1 / (len(groups) - done)),
+        )
+        shared = interpolant(alike[0], time) if alone else Interpolant(alike).converge(time)
+        models |= {plant: shared.model(0 if alone else i) for i, plant in enumerate(alike)}
+    return models
+
+
 def require_few_signals(plant: Plant) -> None:
+    if not (plant._model.provable or isinstance(plant, Process)):
+        raise TooLargeError(f"a plant with delays or other blocks inside it is limited to {MOST_DENSE_STATES} states")
     if (count := sum(_system_shape(plant))) > MOST_SIGNALS:
         raise TooLargeError(
             f"a goal on a plant of {plant.nx} states is limited to {MOST_SIGNALS} signals in all, and this one has "
@@ -88,8 +110,8 @@ def _system_shape(plant: Plant) -> tuple[int, int]:
 
 def _system(plant: Plant) -> System:
     if isinstance(plant, Process):
-        assert plant._system is not None
-        return plant._system
+        assert plant._model.system is not None
+        return plant._model.system
     B, C, shape = dense(plant.B), dense(plant.C), _system_shape(plant)
     if shape != (plant.ny, plant.nu):
         B, C = np.hstack((dense(plant.B1), B)), np.vstack((dense(plant.C1), C))

@@ -96,6 +96,12 @@ class Loop(NamedTuple):
         A = self.A[np.ix_(states, states)]
         return self._replace(A=A, B=self.B[states], B1=self.B1[states], C=self.C[:, states], C1=self.C1[:, states])
 
+    def idling(self, states: Array, pole: float) -> "Loop":
+        """Cut some of the controller's states off from K, and give them this pole."""
+        A, B, C = self.A.copy(), self.B.copy(), self.C.copy()
+        A[states, states], B[states], C[states] = pole, 0, 0
+        return self._replace(A=A, B=B, C=C)
+
     def bare(self, order: int) -> "Loop":
         """Drop the controller's states again."""
         A, B, C, D, B1, C1, D11, D12, D21, discrete = self

@@ -4,12 +4,13 @@ import copy
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import scipy
 
 from .._base import Array, TooLargeError, real_array
+from .model import Model
 from .rational import Rounded
 from .realisation import state_space
 
@@ -64,10 +65,16 @@ class Plant:
     D11: Matrix
     D12: Matrix
     D21: Matrix
+    _saved_as: ClassVar[str] = ""
     _rounded: Rounded | None = None  # set if A, B, C and D only stand for a transfer matrix
     _notes: tuple[str, ...] = ()  # what was done to it on reading
     _scenario: Any = None  # the `Scenario`, if it is one plant of an uncertain one
-    _stand_in = False  # the matrices only resemble the plant, which has delays or is measured data
+    _model = Model()
+    _kinds: ClassVar[dict[str, type["Plant"]]] = {}  # those with a `_record` of their own, by the key that holds it
+
+    def __init_subclass__(cls, saved_as: str | None = None) -> None:
+        if saved_as:
+            cls._saved_as, Plant._kinds[saved_as] = saved_as, cls
 
     def __init__(
         self,
@@ -132,7 +139,7 @@ class Plant:
         arguments["labels"] = {signal: self._labels[signal] for signal in "uy" if signal in self._labels}
         plant = Plant(**arguments | changes)
         plant._rounded = None if changes.keys() & {"A", "B", "C", "D"} else self._rounded
-        plant._scenario, plant._notes = self._scenario, self._notes
+        plant._scenario, plant._notes, plant._model = self._scenario, self._notes, Model(self._model.uses)
         return plant
 
     @property
@@ -144,9 +151,17 @@ class Plant:
         """The number of outputs that are fed back."""
         return self.ny
 
-    def _unmodelled(self) -> list[Array]:
-        """Return what the matrices do not show, so that two plants can be told apart."""
-        return []
+    def _record(self) -> dict[str, Any]:
+        """Return what a kind of plant is saved as, in place of its matrices."""
+        raise NotImplementedError
+
+    @classmethod
+    def _restore(cls, record: dict[str, Any], dt: float, name: str | None) -> Self:
+        raise NotImplementedError
+
+    def _sizes(self) -> tuple[dict[str, int], list[str]]:
+        """Return what there is to count, by its name, and what else to say of it."""
+        return {"state": self.nx, "control": self.nu, "measurement": self.ny}, list(self._notes)
 
     def __repr__(self) -> str:
         parts = [] if self.name is None else [repr(self.name)]

@@ -11,6 +11,7 @@ import scipy
 from .._base import Array
 from .copies import CLUSTER_WIDTH, ORIGIN_WIDTH
 from .delays import SAME_DELAY, links
+from .feedback import Feedback, Rational
 from .loop import Loop
 from .plant import dense
 from .process import Process
@@ -31,9 +32,9 @@ class _Part(NamedTuple):
     sums: Array
 
 
-def pulled_out(process: Process) -> tuple[Loop, Array, Array]:
+def pulled_out(process: Feedback) -> tuple[Loop, Array, Array]:
     """Return the loop and its delays, each fed by one more entry of z; and the sums of them that are further w."""
-    system = cast(System, process._system)
+    system = cast(System, process.system)
     systems, fans, befores, afters, each = zip(*_parts(system._replace(A=dense(system.A)), process.delay), strict=True)
     A, B, C, D = (scipy.linalg.block_diag(*matrices) for matrices in zip(*systems, strict=True))
     fan, before, after, sums = np.vstack(fans), np.concatenate(befores), np.concatenate(afters), np.hstack(each)
@@ -48,11 +49,11 @@ def pulled_out(process: Process) -> tuple[Loop, Array, Array]:
     wider = System(A, B @ into, out @ C, out @ D @ into + through)
     names = [f"u[{j}]" for j in range(columns)], [f"y[{i}]" for i in range(rows)]
     A, B, C, feed, B1, C1, D11, D12, D21, _ = Loop.of(
-        Process._of(wider, None, 0 * through, 0, None, names, process.two_dof)
+        Process._of(Rational(wider, None, 0 * through, 0, names, process.two_dof))
     )
     y, u = np.arange(ny), np.arange(nu)
     w = np.r_[y, rows + u, (rows + columns + y)[: ny * process.two_dof], rows + nu : rows + columns]
-    z, read = np.r_[y, rows + y, 2 * rows + u, rows + ny : 2 * rows], np.r_[y, rows + y][: process.ny]
+    z, read = np.r_[y, rows + y, 2 * rows + u, rows + ny : 2 * rows], np.r_[y, rows + y][: ny * (1 + process.two_dof)]
     feed = None if feed is None else feed[read, :nu]
     loop = Loop(A, B[:, :nu], C[read], feed, B1[:, w], C1[z], D11[z][:, w], D12[z, :nu], D21[read][:, w], False)
     return loop, delays, scipy.linalg.block_diag(np.eye(first.shape[1]), sums @ last)

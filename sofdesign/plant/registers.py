@@ -7,6 +7,7 @@ import scipy
 
 from .._base import Array
 from .delays import PADE_ORDERS, all_pass, pade_order
+from .feedback import Rational
 from .plant import Matrix, Plant, dense
 from .process import Process
 from .rational import Rounded
@@ -17,10 +18,11 @@ from .transfer import System
 def shortened(plant: Plant) -> Plant:
     """Return such a model of a sampled plant. A process keeps its true delays in its frequency response."""
     if isinstance(plant, Process):
-        if plant._system is None:
+        if plant._model.system is None:
             return plant
-        system = _shortened(plant._system)
-        return Process._of(system, Rounded(None), plant.delay, plant.dt, plant.name, plant._names, plant.two_dof, True)
+        system = _shortened(plant._model.system)
+        about = plant.delay, plant.dt, plant._model.names, plant.two_dof
+        return Process._of(Rational(system, Rounded(None), *about, short=True), plant.name)
     B, C = dense(plant.B), dense(plant.C)
     B, C = B if plant.B1 is None else np.c_[B, dense(plant.B1)], C if plant.C1 is None else np.r_[C, dense(plant.C1)]
     A, B, C, _ = _shortened(System(plant.A, B, C, np.zeros((len(C), B.shape[1]))))

@@ -13,7 +13,6 @@ from ..analysis.large import open_loop_poles
 from ..analysis.region import Region
 from ..plant.loop import Loop
 from ..plant.plant import Plant
-from ..plant.process import is_data
 from .style import BLUE, GREEN, GREY, ORANGE, SHADE, axes, finish, more_legend, patch, titled
 
 # An axis turns logarithmic away from zero when the poles along it span more than this ratio.
@@ -33,7 +32,7 @@ def plot_poles(
 ) -> Axes:
     """Draw open-loop poles as crosses and closed-loop poles as circles, and their paths through `gains`."""
     ax, dt = axes(ax), plants[0].dt
-    if all(map(is_data, plants)):
+    if all(plant._model.data for plant in plants):
         raise ValueError("measured data shows no poles; draw the Nyquist curve instead")
     groups = [("open loop", np.concatenate([open_loop_poles(plant) for plant in plants]) + 0j, ORANGE, "x")]
     if closed is not None:
@@ -45,7 +44,7 @@ def plot_poles(
         line = control.pole_zero_plot(data, ax=ax, color=colour, title=False).lines[0, 0][0]
         line.set(marker=marker, markersize=9, markeredgewidth=2, markerfacecolor="none", label=label, zorder=3)
         handles.append(line)
-    followed = [plant for plant in plants if len(gains) > 1 and plant.nx <= MOST_PATH_STATES and not plant._stand_in]
+    followed = [plant for plant in plants if len(gains) > 1 and plant.nx <= MOST_PATH_STATES and plant._model.exact]
     paths = [_paths(plant, gains) for plant in followed]
     lines = [line for path in paths for line in ax.plot(path.real, path.imag, color=GREY, label="during the search")]
     _frame(

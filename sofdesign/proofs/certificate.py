@@ -13,7 +13,6 @@ from ..analysis.region import Region
 from ..analysis.spectrum import Schur
 from ..plant.loop import Loop
 from ..plant.plant import Plant
-from ..plant.process import is_data
 from ..plant.rational import Rounded, matrix, precision
 from ..plant.sparse import MOST_DENSE_STATES, stays_sparse
 from .exact import EDGE_SLACK, MOST_EXACT_STATES, PRECISION, Boundary, ExactLoop, known_exactly, sharp_roots
@@ -65,7 +64,7 @@ class Certificate:
 
 
 def certify(
-    plants: Sequence[Plant], regions: Sequence[Sequence[Region]], K: Array, mark: Rounded | None = None
+    plants: Sequence[Plant], regions: Sequence[Sequence[Region]], whole: Array, mark: Rounded | None = None
 ) -> Certificate | None:
     """Certify a gain whose computed poles pass, and what it stands for.
 
@@ -74,9 +73,9 @@ def certify(
     kinds: list[str] = []
     matrices: list[Array | None] = []
     for plant, wanted in zip(plants, regions, strict=True):
-        if plant._stand_in or plant.nx > MOST_DENSE_STATES:
-            by_count = "data" if is_data(plant) else "nyquist"
-            kinds.append(by_count if plant._stand_in else "sparse" if stays_sparse(plant) else "eigenvalues")
+        model, K = plant._model, plant._model.gain(whole)
+        if not model.exact or plant.nx > MOST_DENSE_STATES:
+            kinds.append(model.certificate if not model.exact else "sparse" if stays_sparse(plant) else "eigenvalues")
             matrices.append(None)
             continue
         loop = Loop.of(plant, len(K) - plant.nu, channel=False)
@@ -84,7 +83,7 @@ def certify(
         if not (known_exactly(plant._rounded) and known_exactly(mark)):
             kinds.append("eigenvalues")
         elif len(loop.A) <= MOST_EXACT_STATES:
-            gains = [K] if mark is None else [K, cast(Array, mark.exact)]
+            gains = [K] if mark is None else [K, model.gain(cast(Array, mark.exact))]
             if not all(exactly_inside(ExactLoop.of(plant, len(M) - plant.nu), M, wanted, plant.dt) for M in gains):
                 return None
             kinds.append("exact")

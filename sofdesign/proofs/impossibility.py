@@ -10,7 +10,6 @@ import numpy as np
 from .._base import Array, Deadline
 from ..analysis.region import Region
 from ..plant.plant import Plant
-from ..plant.process import Process
 from ..plant.ranges import in_words
 from ..plant.structures.controller import Controller
 from .boxes import MOST_GAINS, search_box
@@ -129,7 +128,7 @@ def _fixed_mode_reason(plant: Plant, wanted: Sequence[Region], modes: FixedModes
         return None
     pole, remedy = complex(bad[0]), _REMEDIES.get(modes.cause, "Free more entries of K")
     weighted = {"uncontrollable": plant.nw, "unobservable": plant.nz}.get(modes.cause)
-    if weighted and not isinstance(plant, Process) and (abs(pole) <= 1 if dt else pole.real <= 0):
+    if weighted and not plant._model.around and (abs(pole) <= 1 if dt else pole.real <= 0):
         remedy = (
             "If it is a weight's pole, move it, as in 1 / (s + 0.001) for 1 / s, or give the weight to a goal "
             f"on a Process, where its poles do not count. Otherwise {remedy[0].lower()}{remedy[1:]}"

@@ -14,10 +14,18 @@ UNCONFIRMED = (
 _ENDINGS = {
     "finished": "",
     "time limit": "; the time limit ended the search",
+    "rounds": "",
     "interrupt": ", before the search was interrupted",
 }
 
-Stop = Literal["finished", "time limit", "interrupt"]
+_ROUNDS = {
+    "finished": "",
+    "time limit": "The time limit ended the rounds",
+    "interrupt": "An interrupt ended the rounds",
+    "rounds": "The worst case kept moving",
+}
+
+Stop = Literal["finished", "time limit", "interrupt", "rounds"]
 
 
 @dataclass(frozen=True)
@@ -33,17 +41,37 @@ class Account:
     cautions: tuple[str, ...] = ()
     miss: str = ""  # what the best attempt fails, if none succeeded
     evidence: str = ""  # that no gain exists
-    advice: str = ""
+    suspicion: str = ""  # of why none does; it takes the place of the usual advice
+    richer: str = ""  # what to try in place of the structure
+    method: str = "auto"
+    proof: str = ""  # that the request cannot be met, with its remedy
+    box: bool = False  # the plants are scenarios of a box
+    rounds: Stop = "finished"  # why no more of them were added
     closing: tuple[str, ...] = ()
 
     def message(self, request: Request, value: float | None, abscissa: float | None) -> str:
-        if self.miss:
+        if self.proof:
+            sentences = [self.proof, "No gain serves these scenarios, and so none serves the box." * self.box]
+        elif self.miss:
             sentences = [f"No gain was found {self._place}, though one may exist. The best attempt fails: {self.miss}."]
-            sentences += [self.evidence, self.advice]
+            sentences += [self.evidence, self.suspicion or f"Try {self._remedies}."]
         else:
             sentences = [self._found(request, value, abscissa), self.large_gain, UNCONFIRMED * self.unconfirmed]
-            sentences += self.cautions
+            sentences += [*self.cautions, "The box was searched for its worst case, which is no proof." * self.box]
+            if request.objectives and (ending := _ROUNDS[self.rounds]):
+                sentences.append(f"{ending}, so a better gain may exist.")
         return " ".join(dict.fromkeys(filter(None, [*sentences, *self.closing])))
+
+    @property
+    def _remedies(self) -> str:
+        if self.source == "box":
+            return "a longer time_limit" + ", a richer controller or narrower ranges" * (self.rounds != "time limit")
+        remedies = "a longer time_limit, " * (self.stop == "time limit" or self.source == "model")
+        return (
+            remedies
+            + 'method="auto", ' * (self.method == "lifting")
+            + f"{self.richer}, looser constraints or another seed"
+        )
 
     @property
     def _starts(self) -> str:

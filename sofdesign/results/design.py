@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
 
@@ -13,8 +13,9 @@ import numpy as np
 
 from .. import plotting
 from .._base import Array, Deadline, one_blas_thread, percent
+from ..analysis.closed_loop import closed_loop
 from ..analysis.connect import StateSpace, closed_loop_data, closed_loop_system, controller_system
-from ..analysis.sweep import sweep
+from ..goals.goal import Estimate
 from ..goals.request import Request
 from ..plant.plant import Plant
 from ..plant.ranges import Values
@@ -24,13 +25,12 @@ from ..plant.structures.tunable import Tunable
 from ..proofs.certificate import Certificate
 from ..search.task import compile_task
 from . import storage
-from .account import Account
 from .figures import GoalValue, LoopFigures, figure_rows, goal_values, loop_figures, worst_values
 from .models import models
 from .outcome import Status, Step
 from .pictures import Pictures, frequencies
 from .summary import Summarised, gain_text, plant_rows
-from .verification import check
+from .verification import check, estimates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -103,12 +103,7 @@ class Design(Summarised):
     parameters: dict[str, float] | None = None
     _nearest: PID | Values | None = None  # the gains or the parameters of `best_attempt`
     _discarded: dict[str, Array] = field(default_factory=dict)  # outlines of boxes of two gains, by reason; not saved
-    _account: Account = field(default_factory=Account)  # not saved either, but its message is
-
-    def _told(self, *closing: str, **changes: Any) -> Design:
-        """Return the design with these changes to its account, and a message from that and its present figures."""
-        account = replace(self._account, **changes, closing=(*self._account.closing, *closing))
-        return replace(self, _account=account, message=account.message(self._request, self.value, self.abscissa))
+    _estimates: tuple[list[Estimate], ...] = ()  # the check's, of each goal on each plant; not saved either
 
     @property
     def plants(self) -> tuple[Plant, ...]:
@@ -143,9 +138,9 @@ class Design(Summarised):
 
         For a process with delays in continuous time, or from data, it is frequency-response data.
         """
-        if self.K is None or not (plant := self.plants[0])._stand_in:
+        if self.K is None or (plant := self.plants[0])._model.exact:
             return None if self.K is None else closed_loop_system(self.plants[0], self.K)
-        loop = sweep(models(plant, self.K)[0], self.K)
+        loop = closed_loop(models(plant, self.K)[0], self.K)
         return closed_loop_data(loop, frequencies(loop))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -229,7 +224,8 @@ class Design(Summarised):
             return (GoalValue(repr(goal), goal._stated(cast(float, self.value) / goal.weight), None, True),)
         with one_blas_thread(), np.errstate(all="ignore"):
             on_poles = any(goal._subject == "poles" for goal in asked.goals)
-            return goal_values(asked, K, check(asked, K, Deadline(math.inf)).poles if on_poles else ())
+            poles = check(asked, K, Deadline(math.inf)).poles if on_poles and not self._estimates else ()
+            return goal_values(asked, self._estimates or estimates(asked, K, poles))
 
     @cached_property
     def _loop(self) -> LoopFigures | None:
@@ -271,18 +267,6 @@ def _named_rows(named: PID | Values, structure: Tunable) -> list[tuple[str, str]
         return [(name, gain_text(np.asarray(getattr(named, name)))) for name in terms + ["Tf"] * ("Kd" in terms)]
     sides = {name: structure._limit_reached(name, value) for name, value in named.items()}
     return [(name, repr(value) + f", at its {sides[name]} limit" * bool(sides[name])) for name, value in named.items()]
-
-
-def gain_fields(K: Array | None, named: PID | Values | None, *, solved: bool) -> dict[str, Any]:
-    """Return a design's status and the fields that hold its gain, or else its best attempt."""
-    return {
-        "status": Status.SOLVED if solved else Status.NOT_FOUND,
-        "K": K if solved else None,
-        "best_attempt": None if solved else K,
-        "pid": named if solved and isinstance(named, PID) else None,
-        "parameters": named if solved and isinstance(named, dict) else None,
-        "_nearest": None if solved else named,
-    }
 
 
 def load_design(path: str | os.PathLike[str]) -> Design:

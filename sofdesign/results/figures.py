@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base import Array
+from ..analysis.closed_loop import ClosedLoop, closed_loop
 from ..analysis.inversion import measured_step
 from ..analysis.margins import balanced, open_loop
 from ..analysis.panels import UndecidedError
 from ..analysis.suprema import Path, peak, unit_gains
-from ..analysis.sweep import Sweep, sweep
-from ..goals.goal import Goal
+from ..goals.goal import Estimate, Goal
 from ..goals.h2 import H2
 from ..goals.hinf import Hinf
 from ..goals.margins import DiskMargin, GainMargin, PhaseMargin
@@ -24,10 +24,8 @@ from ..goals.sensitivity import Sensitivity
 from ..goals.step_response import SETTLED, Overshoot
 from ..goals.transient import Samples
 from ..plant.plant import Plant
-from ..plant.process import Process
 from ..plant.ranges import Values, in_words
 from .models import models
-from .verification import estimates
 from .worst_case import least_stable
 
 # A bound is active, and an objective is among the worst, within this share.
@@ -66,11 +64,10 @@ class LoopFigures(NamedTuple):
     settling_time: float
 
 
-def goal_values(request: Request, K: Array, poles: tuple[Array, ...]) -> tuple[GoalValue, ...]:
+def goal_values(request: Request, estimates: Sequence[Sequence[Estimate]]) -> tuple[GoalValue, ...]:
     scales = [math.inf] * len(request.objectives) + [abs(bound.limit) for bound in request.bounds]
     each = [  # the message states an objective's error
-        [found.established(scale) for found in estimates(goal, request, K, poles)]
-        for goal, scale in zip(request.goals, scales, strict=True)
+        [found.established(scale) for found in own] for own, scale in zip(estimates, scales, strict=True)
     ]
     values = [float(np.max(own)) for own in each]
     places = [
@@ -101,10 +98,10 @@ def figure_goals(plants: Sequence[Plant]) -> list[Goal]:
     """Return the goals whose worst cases give the figures of a report on these uncertain plants."""
     goals: list[Goal] = []
     for plant in plants:
-        if isinstance(plant, Process):
+        if plant._model.around:
             goals += [Sensitivity(plant), *(DiskMargin([plant], signal) for signal in ("dr" if plant.nu > 1 else "r"))]
             goals += [GainMargin([plant]), PhaseMargin([plant])] if plant.nu == plant._tracked == 1 else []
-            goals += [] if plant._data else [Overshoot([plant])]
+            goals += [] if plant._model.data else [Overshoot([plant])]
         elif plant._has_channel:
             goals += [H2(plant), Hinf(plant)]
     return goals
@@ -112,7 +109,7 @@ def figure_goals(plants: Sequence[Plant]) -> list[Goal]:
 
 def loop_figures(plants: Sequence[Plant], K: Array) -> LoopFigures | None:
     """Return the worst of each figure over the processes among these plants."""
-    each = [_figures(models(plant, K)[0], K) for plant in plants if isinstance(plant, Process)]
+    each = [_figures(models(plant, K)[0], K) for plant in plants if plant._model.around]
     if not each:
         return None
     table = np.array([figures._replace(crossover=figures.crossover or math.inf) for figures in each])
@@ -129,7 +126,7 @@ def _figures(process: Plant, K: Array) -> LoopFigures:
 
 
 def _established(process: Plant, K: Array) -> LoopFigures:
-    loop, none = sweep(process, K), np.zeros(0)
+    loop, none = closed_loop(process, K), np.zeros(0)
 
     def stated(goal: DiskMargin | GainMargin | PhaseMargin | Sensitivity) -> float:
         return goal._stated(goal._value(process, K, none).established())
@@ -152,7 +149,7 @@ def _established(process: Plant, K: Array) -> LoopFigures:
 
 
 def step_response(process: Plant, K: Array, z: Array, w: Array, levels: tuple[float, ...] = ()) -> Samples:
-    loop = sweep(process, K)
+    loop = closed_loop(process, K)
     if loop.data:
         horizon = FIRST_HORIZON / (_crossover(loop) or np.median(loop.data.frequencies))
         return Samples(*measured_step(loop, z, w, horizon))
@@ -168,13 +165,13 @@ def _settling(t: Array, errors: Array, dt: float) -> float:
     return dt * math.ceil(time / dt) if dt else time
 
 
-def _crossover(loop: Sweep) -> float | None:
+def _crossover(loop: ClosedLoop) -> float | None:
     """Return the highest frequency at which the largest loop gain falls through 1."""
     frequencies, falling = unit_gains(loop)
     return float(frequencies[falling].max()) if falling.any() else None
 
 
-def _safe_delay(loop: Sweep) -> float:
+def _safe_delay(loop: ClosedLoop) -> float:
     """Return a delay that every input may get, by the small-gain theorem and ``|exp(-jwt) - 1| <= w t``."""
     ny, inputs = loop.plant._tracked, np.arange(loop.plant.nu)
     path = Path(2 * ny + inputs, ny + inputs, lambda s, M: s[:, None, None] * M, scaled=balanced)

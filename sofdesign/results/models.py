@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from .._base import Array
-from ..analysis.sweep import in_s, sweep
+from ..analysis.closed_loop import closed_loop, in_s
 from ..goals.goal import Estimate, Goal
 from ..plant.interpolation import interpolant
 from ..plant.plant import Plant
@@ -27,7 +27,7 @@ def models(plant: Plant, K: Array) -> list[Plant]:
 def _models(plant: Plant, entries: bytes, shape: tuple[int, ...]) -> list[Plant]:
     finer = copy.copy(interpolant(plant))
     coarse, finer.reduction = finer.model(), copy.copy(finer.reduction)
-    s = in_s(sweep(coarse, np.frombuffer(entries).reshape(shape)).poles, float(bool(plant.dt)))
+    s = in_s(closed_loop(coarse, np.frombuffer(entries).reshape(shape)).poles, float(bool(plant.dt)))
     s = s[(s.imag >= 0) & (s != 0)]
     telling = np.union1d(*(np.argsort(rank)[:MATCHED_POLES] for rank in (np.abs(s), np.abs(s.real / s))))
     finer.match(np.abs(s[telling]))
@@ -36,6 +36,7 @@ def _models(plant: Plant, entries: bytes, shape: tuple[int, ...]) -> list[Plant]
 
 def estimate(goal: Goal, plant: Plant, K: Array, poles: Array) -> Estimate:
     """Return a goal's unweighted value on one of the user's plants."""
+    K = plant._model.gain(K) if goal.plants else K
     found = [goal._value(each, K, poles) for each in (models(plant, K) if goal._subject == "channel" else [plant])]
     gap = abs(found[0].value - found[-1].value) if found[0].value != found[-1].value else 0.0
     return found[0]._replace(error=found[0].error + gap)

@@ -11,16 +11,15 @@ import numpy as np
 
 from .. import plotting
 from .._base import Array
+from ..analysis.closed_loop import ClosedLoop, closed_loop, ripple, times
 from ..analysis.curve import Curve, Panel
 from ..analysis.nyquist import delayed_poles
-from ..analysis.sweep import Sweep, sweep, times
 from ..analysis.transient import CURVE_REACH, settled_by
 from ..goals.goal import Goal, called
 from ..goals.hinf import Hinf
 from ..goals.request import Request
 from ..goals.sensitivity import Sensitivity
 from ..plant.plant import Plant
-from ..plant.process import Process
 from ..plant.ranges import in_words
 from ..plant.sparse import MOST_DENSE_STATES
 from .figures import GoalValue, step_response
@@ -58,7 +57,7 @@ class Pictures:
         first = self.request.plants[0]
         alike = [p for p in self.request.plants if (type(p), p.nw, p.nz) == (type(first), first.nw, first.nz)]
         if len(alike) > 1 and first._has_channel:
-            goal = Sensitivity(first) if isinstance(first, Process) else Hinf(first)
+            goal = Sensitivity(first) if first._model.around else Hinf(first)
             worst = max(alike, key=lambda plant: score(self.K, goal, plant))
         else:
             worst = least_stable(alike, self.K) if len(alike) > 1 else first
@@ -70,10 +69,10 @@ class Pictures:
         drawn = [line for plant in others for line in lines(plant)]
         return plotting.style.behind(ax, drawn, self._note(worst, self.request.plants)) if others else ax
 
-    def _loop(self, plant: Plant, picture: str = "") -> Sweep:
-        if not isinstance(plant, Process):
+    def _loop(self, plant: Plant, picture: str = "") -> ClosedLoop:
+        if not plant._model.around:
             raise ValueError(f"{picture} is for the loop u = C (r - y); design on sofdesign.Process(G)")
-        return sweep(models(plant, self.K)[0], self.K)
+        return closed_loop(models(plant, self.K)[0], self.K)
 
     def goals(self, values: tuple[GoalValue, ...]) -> Figure:
         return plotting.goals.plot_goals(list(self._panels(values)))
@@ -90,7 +89,7 @@ class Pictures:
 
     def family_poles(self, ax: Axes) -> Axes:
         def poles(plant: Plant) -> Array:
-            loop = sweep(plant, self.K)
+            loop = closed_loop(plant, self.K)
             return delayed_poles(loop) if loop.lag and not (loop.dt or loop.data) else loop.poles
 
         plants = [plant for plant in self._family(self.request.plants) if plant.nx <= MOST_DENSE_STATES]
@@ -113,10 +112,15 @@ class Pictures:
     def _gang(self, plant: Plant) -> tuple[Array, dict[str, Array]]:
         """Return frequencies and the four sensitivities there, by name."""
         grid = frequencies(loop := self._loop(plant, "the gang of four"))
-        assert isinstance(plant, Process)
-        paths = {"S": ("e", plant._around), "T": ("y", plant._around), "S G": ("y", "d"), "C S": ("u", plant._around)}
+        paths = {
+            "S": ("e", plant._model.around),
+            "T": ("y", plant._model.around),
+            "S G": ("y", "d"),
+            "C S": ("u", plant._model.around),
+        }
         return grid, {
-            name: loop.response(1j * grid, *map(np.array, map(plant._group, path))) for name, path in paths.items()
+            name: loop.response(1j * grid, *(np.array(plant._model.groups[signal]) for signal in path))
+            for name, path in paths.items()
         }
 
     def _gains(self, names: Sequence[str]) -> Callable[[Plant], list[tuple[Array, Array]]]:
@@ -135,14 +139,14 @@ class Pictures:
 
     def singular_values(self, ax: Axes | None) -> Axes:
         worst, responses = self._ranked[0], plotting.responses
-        if isinstance(worst, Process):
+        if worst._model.around:
             return self._behind(plotting.loops.plot_sensitivities(worst, *self._gang(worst), ax), self._gains("ST"))
         drawn = responses.plot_singular_values(worst, self.K, ax)
         return self._behind(drawn, lambda plant: responses.gains(plant, self.K, drawn.get_xlim()))
 
     def response(self, channel: int, duration: float | None, ax: Axes | None) -> Axes:
         worst, responses = self._ranked[0], plotting.responses
-        if not isinstance(worst, Process):
+        if not worst._model.around:
             drawn = responses.plot_response(worst, self.K, channel, duration, ax)
             return self._behind(drawn, lambda plant: responses.steps(plant, self.K, channel, drawn.get_xlim()[1]))
         curve = self._step(worst, channel, duration)
@@ -165,9 +169,9 @@ class Pictures:
         return Curve("sample" if plant.dt else "time", t[shown], lines, (0, end))
 
 
-def frequencies(loop: Sweep) -> Array:
+def frequencies(loop: ClosedLoop) -> Array:
     grid = loop.visible(DENSITY)
     if loop.lag:
         wanted = loop.loop_gain(1j * grid) > VISIBLE_GAIN
-        grid = np.union1d(grid, loop.ripple(grid, wanted, POINTS_PER_PERIOD, MOST_RIPPLE_POINTS))
+        grid = np.union1d(grid, ripple(loop.lag, grid, wanted, POINTS_PER_PERIOD, MOST_RIPPLE_POINTS))
     return grid

@@ -15,19 +15,16 @@ from ..goals.poles import Poles
 from ..goals.request import Request, request
 from ..goals.sensitivity import Sensitivity
 from ..plant.plant import Plant, as_plants, require_sampled_alike
-from ..plant.process import Process
 from ..plant.ranges import Values
 from ..plant.rational import Rounded
 from ..plant.structures import as_gain, as_structure
-from ..plant.structures.pid import PID
-from ..plant.structures.tunable import Tunable
 from ..proofs.certificate import Certificate
 from ..proofs.impossibility import pole_text
 from .design import Design
 from .digits import Typed, fewest_digits
 from .figures import GoalValue, LoopFigures, figure_goals, figure_rows, goal_values, loop_figures, worst_values
 from .summary import Summarised, plant_rows
-from .verification import STATED_DIGITS, Verdict, check, pid_mark, require_checkable
+from .verification import STATED_DIGITS, Verdict, check, estimates, pid_mark, require_checkable
 from .worst_case import widened, worst_cases
 
 # The norms and the count of digits take many dense factorisations, and are left out above this order.
@@ -172,15 +169,17 @@ def verify(plant: object, K: Any = None, *, region: Region | None = None, time_l
         broken = verdict.broken or (claimant and _false_claim(claimant, K, verdict.value))
         stable = verdict.broken is None or (asked != plain and _verdict(plain, K, mark, deadline).broken is None)
         detailed = max(each.nx for each in asked.plants) <= MOST_DETAILED_STATES
-        channels = [each for each in plants if each._has_channel and detailed and not isinstance(each, Process)]
+        channels = [each for each in plants if each._has_channel and detailed and not each._model.around]
         h2, hinf = (_norm(goal, channels, K, stable) for goal in (H2, Hinf))
-        kept, loops = plain if verdict.broken else asked, [each for each in plants if isinstance(each, Process)]
+        kept, loops = plain if verdict.broken else asked, [each for each in plants if each._model.around]
         kept = replace(kept, objectives=(Sensitivity(loops),)) if loops and not claimant else kept
         typed, channels = Typed.of(given, K, plants[0]), [] if claimant else channels
         digits = fewest_digits(kept, channels, typed, deadline) if stable and detailed else None
-        goals = goal_values(asked, K, verdict.poles) if stable else ()
+        goals = goal_values(asked, verdict.goals or estimates(asked, K, verdict.poles)) if stable else ()
         figures = loop_figures(plants, K) if stable else None
-        worst = worst_values(asked, K, [*goals, *(goal_values(extra, K, verdict.poles) if stable else ())])
+        worst = worst_values(
+            asked, K, [*goals, *(goal_values(extra, estimates(extra, K, verdict.poles)) if stable else ())]
+        )
         modes = _modes(np.concatenate([*{poles.tobytes(): poles for poles in verdict.poles}.values()]), asked.dt)
     where = "stable" if asked.regions == plain.regions else "stable with its poles in the region"
     message = f"The check fails: {broken}." if broken else f"The loop is {where}: {verdict.certificate}."
@@ -243,14 +242,7 @@ def _false_claim(design: Design, K: Array, value: float) -> str | None:
     if design.lower_bound is not None and not design.lower_bound <= value + CLAIM_TOLERANCE * abs(value) + 1e-12:
         return f"the design states the lower bound {design.lower_bound}, but K itself gives {value}"
     structure = as_structure(design.options["order"], design.options["structure"])
-    plant = design.plants[0]
-    if isinstance(structure, Tunable):
-        fits = structure._allows(design.parameters or {}, K, (plant.nu, plant.ny), plant.dt)
-        return None if fits else "K is not the controller for the stated parameters, or they are outside their ranges"
-    if isinstance(structure, PID) and design.pid is not None:
-        structure = structure._with_filter(design.pid)
-    allowed = structure._plain(plant, design.options["gain_bound"])
-    return None if allowed.admits(K, design.pid) else "K does not have the stated structure, or is beyond gain_bound"
+    return structure._misfit(K, design._named, design.plants[0], design.options["gain_bound"])
 
 
 def _gain(K: Any, plant: Plant) -> tuple[Array, Rounded | None]:

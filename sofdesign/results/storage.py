@@ -15,12 +15,13 @@ from .._base import Array
 from .._version import __version__
 from ..analysis.region import Region
 from ..files.atomic import write_atomically
-from ..files.records import DESIGN_FORMAT, DESIGN_VERSION, READABLE_VERSIONS, plant_from, plant_record
 from ..goals import kinds
 from ..goals.goal import Bound, Goal
 from ..goals.request import Request
 from ..plant.plant import Plant
 from ..plant.ranges import Values
+from ..plant.records import DESIGN_FORMAT, DESIGN_VERSION, READABLE_VERSIONS, plant_from, plant_record
+from ..plant.structures.controller import Structure
 from ..plant.structures.pid import PID
 from ..plant.structures.tunable import Tunable
 from ..plant.uncertain import Scenario, Uncertain
@@ -36,8 +37,8 @@ _NUMBERS = ("value", "lower_bound", "abscissa", "elapsed")
 
 def _plain(value: Any) -> Any:
     """Return strict JSON data. NaN and the infinities become the strings "nan", "inf" and "-inf"."""
-    if isinstance(value, Tunable):
-        value = {"ranges": value.ranges}
+    if isinstance(value, Structure) and value._saved_as:
+        value = {value._saved_as: value._record()}
     if isinstance(value, Region | PID | Step):
         value = asdict(value)
     value = value.toarray() if hasattr(value, "toarray") else value
@@ -174,9 +175,9 @@ def _values(record: dict[str, Any]) -> Values:
     return {name: float(value) for name, value in record.items()}
 
 
-def _described(record: dict[str, Any]) -> PID | Tunable | Values:
-    if "ranges" in record:
-        return Tunable._inert(record["ranges"])
+def _described(record: dict[str, Any]) -> Structure | Values:
+    for key in record.keys() & Structure._kinds.keys():
+        return Structure._kinds[key]._restore(record[key])
     return _values(record["values"]) if "values" in record else _pid(record)
 
 

@@ -10,7 +10,6 @@ import numpy as np
 from .._base import Array
 from ..goals.goal import distinct
 from ..plant.plant import Plant
-from ..plant.process import Process
 
 WIDTH = 100
 # A gain is printed whole up to this many entries. Of a larger one, and of a list of plants, that many are shown.
@@ -37,12 +36,7 @@ def plant_rows(plants: Sequence[Plant]) -> list[tuple[str, str]]:
 
 
 def described(plant: Plant) -> str:
-    counts, notes = {"state": plant.nx, "control": plant.nu, "measurement": plant.ny}, list(plant._notes)
-    if isinstance(plant, Process):
-        counts = {"state": plant._system.A.shape[0]} if plant._system else {}
-        counts |= {"measured point": len(plant._data.frequencies)} if plant._data else {}
-        counts |= {"input": len(plant._names[0]), "output": len(plant._names[1])}
-        notes += [f"delay {'up to ' * (plant.delay.size > 1)}{plant.delay.max():g}"] * bool(plant.delay.any())
+    counts, notes = plant._sizes()
     sizes = ", ".join(f"{count} {name}{'s' * (count != 1)}" for name, count in counts.items())
     time = "discrete time" + f", dt {plant.dt:g}" * (plant.dt is not True) if plant.dt else "continuous time"
     return f"{plant.name}: " * bool(plant.name) + "; ".join([sizes, time, *notes])

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._base import Array, Deadline, TooLargeError, percent
+from ..analysis.closed_loop import ClosedLoop, closed_loop
 from ..analysis.connect import closed_loop_poles
 from ..analysis.large import clear_of_boundary, critical_poles
 from ..analysis.nyquist import delayed_poles, unstable_poles
@@ -16,14 +17,12 @@ from ..analysis.on_data import weaknesses
 from ..analysis.panels import UndecidedError
 from ..analysis.region import HalfPlane, Region, abscissa, edges, stability_edge
 from ..analysis.rounding import ROUNDING_MARGIN
-from ..analysis.sweep import Sweep, sweep
 from ..goals.gain_norm import GainSize
 from ..goals.goal import Estimate, Goal, called
 from ..goals.request import Request
 from ..plant.conditioning import conditioned
 from ..plant.loop import cancellation, return_inverse
 from ..plant.plant import Plant, dense
-from ..plant.process import is_data
 from ..plant.ranges import in_words
 from ..plant.rational import Rounded
 from ..plant.sparse import MOST_DENSE_STATES, stays_sparse
@@ -60,6 +59,7 @@ class Verdict:
     certificate: Certificate | None = None
     unfinished: TimeoutError | UndecidedError | None = None
     cautions: tuple[str, ...] = ()
+    goals: tuple[list[Estimate], ...] = ()  # each one on each of its plants, unless the poles fail
 
     def figures(self) -> dict[str, Any]:
         """Return the fields that a design takes from it. Measured data has no poles, and so no abscissa."""
@@ -91,10 +91,10 @@ def check(
 
     def poles_of(plant: Plant, regions: tuple[Region, ...]) -> Array:
         unasked = regions == (Region(),) and all(goal._subject != "poles" for goal in request.goals)
-        if is_data(plant) or (plant._stand_in and brief and unasked):
+        if plant._model.data or (not plant._model.exact and brief and unasked):
             return np.zeros(0, complex)
-        if plant._stand_in:
-            return delayed_poles(sweep(models(plant, K)[0], K), max(region.decay for region in regions))
+        if not plant._model.exact:
+            return delayed_poles(closed_loop(models(plant, K)[0], K), max(region.decay for region in regions))
         if not stays_sparse(plant):
             return closed_loop_poles(plant, K)
         guides = [guide for region in regions for edge in edges(region, plant.dt) for guide in edge.guides()]
@@ -114,19 +114,18 @@ def check(
         return Verdict(poles, worst, math.inf, broken or "exact arithmetic does not bear out its computed poles")
     if certificate.kind not in ("exact", "lyapunov") and not all(map(partial(_clear, K, mark), request.plants, poles)):
         return Verdict(poles, worst, math.inf, "the loop has a pole that rounding cannot tell from an unstable one")
-    objective, broken = _goals(request, K, poles)
+    objective, broken = _goals(request, K, goals := estimates(request, K, poles))
     if broken is not None:
-        return Verdict(poles, worst, math.inf, broken)
+        return Verdict(poles, worst, math.inf, broken, goals=goals)
     value = objective.value if request.objectives else worst
-    return Verdict(
-        poles, worst, value, None, certificate, cautions=() if brief else tuple(_cautions(request, K, objective))
-    )
+    cautions = () if brief else tuple(_cautions(request, K, objective))
+    return Verdict(poles, worst, value, None, certificate, cautions=cautions, goals=goals)
 
 
 def _encircled(request: Request, K: Array, deadline: Deadline) -> str | None:
     """Name a loop with delays or data that Nyquist's criterion finds unstable."""
     for plant, owner in zip(request.plants, _owners(request), strict=True):
-        if plant._stand_in and (count := unstable_poles(sweep(models(plant, K)[0], K))):
+        if not plant._model.exact and (count := unstable_poles(closed_loop(models(plant, K)[0], K))):
             why = f"its Nyquist curve shows {count} unstable pole{'s' * (count > 1)}"
             why = (
                 why
@@ -136,7 +135,7 @@ def _encircled(request: Request, K: Array, deadline: Deadline) -> str | None:
             return f"{owner} is not stable: {why}"
         # The count saw a model of a large process, and only the sparse check sees a mode that the model lacks.
         if (
-            plant._stand_in
+            not plant._model.exact
             and stays_sparse(plant)
             and critical_poles(plant, K, [HalfPlane()], deadline).real.max() >= 0
         ):
@@ -144,18 +143,19 @@ def _encircled(request: Request, K: Array, deadline: Deadline) -> str | None:
     return None
 
 
-def estimates(goal: Goal, request: Request, K: Array, poles: tuple[Array, ...]) -> list[Estimate]:
-    """Return a goal's unweighted value on each of its plants."""
-    plants = goal.plants or request.plants[:1]
-    return [estimate(goal, p, K, poles[request.index(p)] if goal._subject == "poles" else np.zeros(0)) for p in plants]
+def estimates(request: Request, K: Array, poles: tuple[Array, ...]) -> tuple[list[Estimate], ...]:
+    """Return each goal's unweighted value on each of its plants."""
+
+    def of(goal: Goal, plant: Plant) -> Estimate:
+        return estimate(goal, plant, K, poles[request.index(plant)] if goal._subject == "poles" else np.zeros(0))
+
+    return tuple([of(goal, plant) for plant in goal.plants or request.plants[:1]] for goal in request.goals)
 
 
-def _goals(request: Request, K: Array, poles: tuple[Array, ...]) -> tuple[Estimate, str | None]:
+def _goals(request: Request, K: Array, goals: tuple[list[Estimate], ...]) -> tuple[Estimate, str | None]:
     """Return the objective, and the first way in which the goals are missed."""
-
-    for bound in request.bounds:
-        found = zip(estimates(bound.goal, request, K, poles), bound.goal.plants or request.plants, strict=False)
-        for (value, error, _), plant in found:
+    for bound, own in zip(request.bounds, goals[len(request.objectives) :], strict=True):
+        for (value, error, _), plant in zip(own, bound.goal.plants or request.plants, strict=False):
             if not (value <= bound.limit or error == math.inf):
                 place = f" at {in_words(plant._scenario.values)}" if plant._scenario and bound.goal.plants else ""
                 return Estimate(math.inf), f"it breaks {bound}, with {bound.goal._stated(value):.6g}{place}"
@@ -163,8 +163,8 @@ def _goals(request: Request, K: Array, poles: tuple[Array, ...]) -> tuple[Estima
                 return Estimate(math.inf), f"the loop is {UNTELLABLE} to tell whether it meets {bound}"
     terms = [
         (goal.weight * value, goal.weight * error)
-        for goal in request.objectives
-        for value, error, _ in estimates(goal, request, K, poles)
+        for goal, own in zip(request.objectives, goals, strict=False)
+        for value, error, _ in own
     ]
     worst = max((value for value, _ in terms), default=0.0)
     error = max((value + error - worst for value, error in terms), default=0.0)
@@ -177,31 +177,31 @@ def _goals(request: Request, K: Array, poles: tuple[Array, ...]) -> tuple[Estima
 def _cautions(request: Request, K: Array, objective: Estimate) -> Iterator[str]:
     if objective.error > STATED_DIGITS * abs(objective.value):
         known = f"its objective is known only to about {objective.error:.1g}."
-        delayed = any(plant._stand_in for plant in request.plants)
+        delayed = any(not plant._model.exact for plant in request.plants)
         yield (
             f"The delays ripple too long to follow, so {known}"
             if delayed
             else f"The loop is so ill conditioned that {known}"
         )
-    for plant in filter(is_data, request.plants):
+    for plant in (plant for plant in request.plants if plant._model.data):
         try:
-            unstable_poles(sweep(plant, np.vstack((K[: -plant.nu], NEARLY_UNJUDGED * K[-plant.nu :]))))
+            unstable_poles(closed_loop(plant, np.vstack((K[: -plant.nu], NEARLY_UNJUDGED * K[-plant.nu :]))))
         except UndecidedError as error:
             yield f"The data holds this gain back: for one {100 * (NEARLY_UNJUDGED - 1):.0f} % larger, {error}."
-        yield from _unshown(sweep(plant, K))
+        yield from _unshown(closed_loop(plant, K))
     if any(conditioned(plant) is not plant for plant in request.plants):
         yield (
             "The plant's realisation is ill conditioned, so its poles were computed in better coordinates; "
             "other tools may get them wrong."
         )
     Dc = K[-request.plants[0].nu :, -request.plants[0].ny :]
-    feeds = [dense(plant.D) for plant in request.plants if not plant._stand_in]
+    feeds = [dense(plant.D) for plant in request.plants if plant._model.exact]
     worst = max((cancellation(Dc, D, return_inverse(Dc, D)) for D in feeds), default=0.0)
     if worst > NEARLY_ILL_POSED:
         yield f"The loop is nearly ill posed: a change of {percent(1 / worst)} in K or D makes I - K D singular."
 
 
-def _unshown(loop: Sweep) -> Iterator[str]:
+def _unshown(loop: ClosedLoop) -> Iterator[str]:
     assert loop.data is not None
     (gain, frequency), (doubt, place) = weaknesses(loop)
     if gain > UNSHOWN_GAIN:
@@ -215,8 +215,9 @@ def _unshown(loop: Sweep) -> Iterator[str]:
 
 
 def _clear(K: Array, mark: Rounded | None, plant: Plant, poles: Array) -> bool:
-    if plant._stand_in:
+    if not plant._model.exact:
         return True
+    K = plant._model.gain(K)
     if known_exactly(plant._rounded) and known_exactly(mark):
         return clear_of_boundary(plant, K, poles, ROUNDING_MARGIN)
     # Removing copies of poles leaves noise in entries that should be zero, and errors beyond rounding in the others.

@@ -16,8 +16,8 @@ import numpy as np
 import scipy
 
 from .._base import Array, Deadline
+from ..analysis.closed_loop import closed_loop, in_s
 from ..analysis.region import Edge, Region, edges
-from ..analysis.sweep import in_s, sweep
 from ..goals.goal import Goal, Site
 from ..goals.request import Request
 from ..goals.sensitivity import Sensitivity
@@ -102,15 +102,15 @@ def _site(plant: Plant, K: Array, *, channel: bool) -> Site:
 def _excess(K: Array, wanted: list[Edge], plant: Plant, careful: bool = True) -> float:
     """A model's poles say nothing of a true delay, so those are always found with care."""
     measure = pole_excess(_site(plant, K, channel=False), wanted)
-    return measure.value(K) if plant._stand_in else measure.quick_value(K)
+    return measure.value(K) if not plant._model.exact else measure.quick_value(K)
 
 
 def _least_damping(K: Array, plant: Plant, careful: bool) -> float:
     """Where the poles are not all known, the Nyquist curve's distance from -1 stands for their damping."""
-    if plant._stand_in:
+    if not plant._model.exact:
         return -1 / Sensitivity(plant)._value(models(plant, K)[0], K, np.zeros(0)).value or 1.0
     try:
-        s = in_s(sweep(models(plant, K)[0], K).poles, plant.dt)
+        s = in_s(closed_loop(models(plant, K)[0], K).poles, plant.dt)
     except np.linalg.LinAlgError:
         return math.inf
     return float((s.real / (np.abs(s) + np.finfo(float).tiny)).max())

@@ -11,7 +11,6 @@ from ..analysis.region import Edge, edges
 from ..goals.goal import Goal
 from ..goals.request import Request
 from ..plant.plant import Plant
-from ..plant.process import Process, is_data
 from ..plant.sparse import MOST_DENSE_STATES
 from ..proofs.boxes import MOST_GAINS
 from ..proofs.enclosures.gains import Gains
@@ -21,7 +20,6 @@ from ..proofs.enclosures.poles import PoleTest
 from ..proofs.enclosures.polynomial import Polynomial
 from ..proofs.enclosures.pulled import Pulled
 from ..proofs.enclosures.signs import SignTest
-from ..proofs.exact import known_exactly
 from .centres import Centres
 from .task import controller_loop
 
@@ -66,19 +64,7 @@ def require_plants(request: Request) -> None:
             raise TooLargeError(
                 f"global_search is limited to {MOST_DENSE_STATES} states, not {plant.nx}; reduce the model, {LEAVE_OUT}"
             )
-        if is_data(plant):
-            raise ValueError(f"global_search cannot bound data between its frequencies; fit a model, {LEAVE_OUT}")
-        delayed = isinstance(plant, Process) and plant._stand_in
-        if isinstance(plant, Process) and delayed and not (plant._delays_inputs and plant._transfer.poles.size):
-            raise ValueError(
-                "global_search needs a process with a pole, and with one delay for each input; "
-                f"give it a rational model of the delays, {LEAVE_OUT}"
-            )
-        if not known_exactly(plant._mark if isinstance(plant, Process) and delayed else plant._rounded):
-            raise ValueError(
-                "global_search needs an exact realisation, and this transfer matrix has a rounded one; "
-                f"give the plant in state space, {LEAVE_OUT}"
-            )
+        plant._model.require_enclosable(plant._rounded, LEAVE_OUT)
 
 
 def _require_few(gains: Gains) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base import Array, Deadline
 from ..goals.measure import Branches
-from .bfgs import bfgs
+from .bfgs import AIM, bfgs
 from .box import Box
 from .stage import Limit, Point, Stage, Term, Trail
 from .task import Task
@@ -39,12 +39,13 @@ METRIC_WORK = 0.5
 ROUGH_TOLERANCE, SURROGATE_SAMPLES = 1e-2, 6
 # A surrogate that has fallen to this share of its first value is heading for zero, and has done its job.
 SURROGATE_FALL = 1e-6
-# Hard limits enter as an exact penalty. Its weight starts here, and grows by that factor while they are broken.
-FIRST_PENALTY, PENALTY_GROWTH, LARGEST_PENALTY = 4.0, 4.0, 1e5
+# The first price of a miss, as a multiple of the value.
+FIRST_PENALTY = 2.0
 # A run that ends outside is pulled back in steps that grow by this factor.
 PULL = 3.0
-# The penalty starts this many units inside a limit, so that the iterates around its kink are feasible.
-INSET = 1e-6
+ALONG = True
+SMALL = True
+SURR = True
 # The smoothing stops at this share of the typical pole speed.
 LAST_WIDTH = 1e-13
 # Multiplying the gain by e must gain this many tolerances, or a flat valley would lead to infinite gain.
@@ -79,7 +80,7 @@ class Descent:
         self.stage, self.task, self.trail, self.deadline = stage, task, trail, deadline
         self.tolerance, self.iterations = tolerance, int(effort * (100 + 20 * task.controller.size))
         self.box = np.clip(task.controller.box, -radius, radius)
-        self.penalty, self.miss, self.rival = FIRST_PENALTY, 0.0, rival
+        self.rival, self.stationary = rival, False
         self.spread: Array | None = None
         self.rejected: Array | None = None  # the last point that the latest run turned down
         self.spare = max(MARGIN_WORK // task.states, WINDOW)
@@ -99,21 +100,27 @@ class Descent:
             theta, runs = self.trail.best.theta, 1 if self.stage.passing > 0 else runs
         for run in range(0 if self.deadline.expired else runs):
             before = self.trail.best.value
-            self._feasible_run(self.stage, self._jittered(theta, run) if run or restart else theta)
+            self._run(self.stage, self._jittered(theta, run) if run or restart else theta)
             self._along_boundary()
             missed = self.trail.audit(self.stage, self._gain) and not self.stage.poles_only
             theta, value = self.trail.best.theta, self.trail.best.value
             idle = 0 if missed or before - value > self._negligible(value) else idle + 1
             known = abs(value - self.rival) < SAME_VALUE * abs(value - self.stage.origin)  # it is polished later
-            if known or self.done() or idle > restart:  # a polish tries both scalings before it gives up
+            if (
+                known or (self.stationary and not missed) or self.done() or idle > restart
+            ):  # a polish tries both scalings before it gives up
                 return
             relative = np.sqrt((theta**2 + 0.01 * min(np.median(theta**2) or 1.0, 1.0)) / (1 + theta**2))
             self.spread = relative if self.spread is None else None
 
+    def from_outside(self, theta: Array) -> None:
+        """Descend once from a gain that breaks the limits."""
+        self._run(self.stage, theta)
+
     def _along_boundary(self) -> None:
         """Go on from a run that a pole has stopped: a norm gives no warning of one that w or z hardly touches."""
         theta, rejected, room = self.trail.best.theta, self.rejected, POLE_ROOM * self.tolerance * self.task.rate
-        if rejected is None or self.stage.needs_smoothing or self.done():
+        if rejected is None or not ALONG or self.stationary or self.stage.needs_smoothing or self.done():
             return
         measures = [term.measure for term in self.task.stages[0].terms]
         crossed = [each for each in measures if each.quick_value(self._gain(rejected)) > -self.task.margin]
@@ -131,7 +138,7 @@ class Descent:
     def through_surrogate(self, theta: Array) -> Array:
         """Minimise the terms' surrogates, such as H2 for H-infinity: smooth, quick, and often near the optimum."""
         terms = [Term(easy, term.weight) for term in self.stage.terms if (easy := term.measure.surrogate())]
-        if len(terms) < len(self.stage.terms) or self.stage.limits:
+        if not SURR or len(terms) < len(self.stage.terms) or self.stage.limits:
             return theta
         smooth = Stage("objective", tuple(terms))
         first = smooth.quick_value(self._gain(theta))
@@ -143,9 +150,9 @@ class Descent:
 
     def through_small_gains(self, theta: Array) -> Array:
         """Descend at a high price of gain first, which keeps a norm out of its flat valleys at high gain."""
-        if any(term.measure.surrogate() for term in self.stage.terms):
+        if SMALL and any(term.measure.surrogate() for term in self.stage.terms):
             for price in FADING_PRICES:
-                theta = self._feasible_run(replace(self.stage, gain_price=price), theta)
+                theta = self._run(replace(self.stage, gain_price=price), theta)
         return theta
 
     def _gain(self, theta: Array) -> Array:
@@ -161,71 +168,75 @@ class Descent:
     def _smoothed(self, theta: Array, width: float) -> None:
         while width > LAST_WIDTH * self.task.rate and not self.done():
             smooth = self.stage.smoothed(width)
-            theta = self._feasible_run(smooth, theta)
+            theta = self._run(smooth, theta)
             value = self.stage.unlimited_value(self._gain(theta))
             if not smooth.unlimited_value(self._gain(theta)) - value > SHARP * self._negligible(value, racing=False):
                 break
             width /= NARROWING
 
-    def _feasible_run(self, stage: Stage, theta: Array) -> Array:
-        """Run BFGS, and again with a stiffer penalty while it ends outside the limits."""
-        while True:
-            end = self._run(stage, theta)
-            if self.miss <= 0 or self._pulled_back(end) or self.done() or self.penalty >= LARGEST_PENALTY:
-                return end
-            self.penalty *= PENALTY_GROWTH
-            theta = end if self.miss < 0.1 else self.trail.best.theta
-
-    def _pulled_back(self, theta: Array) -> bool:
-        """Offer a point within the limits, on the way back to the stage's first; say whether that costs nothing."""
-        inside = next(point.theta for point in self.trail.points if point.stage == self.trail.best.stage)
-        share = self.miss
+    def _pull_back(self, theta: Array, miss: float) -> None:
+        """Offer a point within the limits, on the way back to the stage's first."""
+        stage = self.trail.best.stage
+        inside, share = (
+            next(point.theta for point in self.trail.points if point.stage == stage and point.value < math.inf),
+            miss,
+        )
         while (share := PULL * share) < 1:
             point = theta + share * (inside - theta)
             if (value := self.stage.quick_value(self._gain(point))) < math.inf:
                 self.trail.offer(point, value, "direct")
-                return value - self.stage.unlimited_value(self._gain(theta)) <= self._negligible(value, racing=False)
-        return False
+                return
 
     def _run(self, stage: Stage, theta: Array) -> Array:
-        box = Box(self.box, np.sqrt(1 + theta**2))
+        box, controller, own = (
+            Box(self.box, 2 ** np.round(np.log2(1 + theta**2) / 2)),
+            self.task.controller,
+            stage is self.stage,
+        )
         price = _Price(stage.gain_price or GAIN_PRICE * self.tolerance * (stage.name == "objective"), stage.origin)
-        weight = self.penalty * (abs(self.trail.best.value) + self.task.rate * stage.poles_only)
-        self.rejected, rough, values = None, stage.gain_price / GAIN_PRICE, list[float]()
+        self.rejected, rough, values, miss = None, stage.gain_price / GAIN_PRICE, list[float](), 0.0
 
         def negligible(value: float, *, racing: bool = False) -> float:
             return max(self._negligible(value, racing=racing), rough * abs(value))
 
         def objective(x: Array, ceiling: float) -> Branches | None:
             point, slopes = box.point(x)
-            allowed = (np.abs(point) < self.task.reach).all() and not (values and self.deadline.expired)
-            found = self._penalised(stage, point, price.removed(ceiling, point), weight) if allowed else None
-            if found is None:
+            allowed, size = not (values and self.deadline.expired), 1 + point.dot(point)
+            allowed &= size < reach or bool((np.abs(point) < self.task.reach).all())
+            K = controller.loop_gain(point)
+            parts = stage.branches(K, price.removed(ceiling, size)) if allowed else None
+            misses = [miss for limit in stage.limits if parts and (miss := limit.misses(K, AIM))]
+            if parts is None or len(misses) < len(stage.limits):
                 self.rejected = point
                 return None
-            basis = self.task.controller.slopes(point).reshape(len(theta), -1)
-            priced = price.added(found._replace(gradients=found.gradients.dot(basis.T)), point)
-            return priced._replace(gradients=priced.gradients * slopes)
+            found = Branches.joined(parts, misses)
+            if own and values and found.miss <= AIM:
+                self.trail.offer(point, found.top, "direct")
+            gradients = found.gradients.dot(controller.slopes(point).reshape(len(point), -1).T)
+            return price.added(found, gradients, point, size, slopes)
 
-        root = self._shape(stage, theta, box.scale)
-        for x, value in bfgs(objective, box.coordinates(theta), root, negligible, self.done):
-            theta = box.point(x)[0]
-            if values and stage is self.stage and not stage.limits:
-                self.trail.offer(theta, price.removed(value, theta), "direct")
-            elif values and stage is not self.stage and not len(values) % OFFER_EVERY:
-                self._offer(theta)
-            values.append(value)
-            self.spare -= self._inside()
-            window = WINDOW + (0 if self._inside() else WINDOW_PER_PARAMETER * len(theta))
-            stalled = len(values) > window and values[-window] - value <= negligible(value, racing=True)
-            if stage.passing > 0 and 0 < value < values[0] / REFRESH and not self.done():
-                return self._run(stage, theta)
+        root, reach = self._shape(stage, theta, box.scale), self.task.reach.min() ** 2
+        first = self.trail.best.value if self.trail.best.value < math.inf else stage.unlimited_value(self._gain(theta))
+        penalty = FIRST_PENALTY * (abs(first) + self.task.rate * stage.poles_only)
+        self.stationary = False
+        for iterate in bfgs(objective, box.coordinates(theta), root, negligible, self.done, penalty):
+            end, found, self.stationary = iterate
+            if values and not own and not len(values) % OFFER_EVERY:
+                self._offer(box.point(end)[0])
+            value, miss = found.top, found.miss - AIM
+            values.append(found.merit(penalty))
+            self.spare -= (inside := self._inside())
+            window = WINDOW + (0 if inside else WINDOW_PER_PARAMETER * len(theta))
+            stalled = len(values) > window and values[-window] - values[-1] <= negligible(value, racing=True)
+            if stage.passing > 0 and 0 < value < values[0] / REFRESH and miss <= 0 and not self.done():
+                return self._run(stage, box.point(end)[0])
             if stalled or len(values) > self.iterations:
                 break
-        if stage is not self.stage and len(values) > 1:
+        theta = box.point(end)[0] if values else theta
+        if miss > 0 and self.trail.best.value < math.inf:
+            self._pull_back(theta, miss)
+        elif not own and len(values) > 1:
             self._offer(theta)
-        misses = [limit.misses(self._gain(theta)) for limit in stage.limits]
-        self.miss = max([math.inf if miss is None else miss.top for miss in misses], default=0.0)
         return theta
 
     def _offer(self, theta: Array) -> None:
@@ -250,36 +261,27 @@ class Descent:
         root = vectors / np.sqrt(np.maximum(values, 0) + DAMPING) / sizes[:, None]
         return root if np.isfinite(root).all() else np.eye(len(theta))
 
-    def _penalised(self, stage: Stage, theta: Array, ceiling: float, weight: float) -> Branches | None:
-        K = self._gain(theta)
-        plain = stage.branches(K, ceiling)
-        if plain is None or not stage.limits:
-            return plain
-        misses = [miss for limit in stage.limits if (miss := limit.misses(K))]
-        if len(misses) < len(stage.limits):
-            return None
-        worst = Branches.joined(misses)
-        if worst.top <= 0 and stage is self.stage:
-            self.trail.offer(theta, plain.top, "direct")
-        return plain.plus(Branches.joined([worst.affine(weight, weight * INSET), Branches.single(0.0, 0 * K)]))
-
 
 class _Price(NamedTuple):
-    """Worsens a value, relative to its distance from `origin`, by `share` for each factor e in the size of theta."""
+    """Worsens a value, relative to its distance from `origin`, by `share` for each factor e in theta.
+
+    `size` is ``1 + theta @ theta``.
+    """
 
     share: float
     origin: float
 
-    def added(self, found: Branches, theta: Array) -> Branches:
-        if not self.share:
-            return found
-        share, size = math.copysign(self.share, found.top - self.origin), 1 + theta.dot(theta)
-        values, factor = found.values - self.origin, size ** (share / 2)
-        gradients = factor * (found.gradients + values[:, None] * (theta * (share / size)))
-        return Branches(
-            self.origin + factor * values, gradients, found.keys, self.origin + factor * (found.top - self.origin)
-        )
+    def added(self, found: Branches, gradients: Array, theta: Array, size: float, slopes: Array) -> Branches:
+        """Return the branches with these gradients in theta, priced, and in the coordinates that have these slopes."""
+        values, _, keys, top, limits, miss = found
+        if self.share:
+            share, count = math.copysign(self.share, top - self.origin), len(values) - limits
+            factor, values = size ** (share / 2), values.copy()
+            heights = factor * (values[:count] - self.origin)
+            gradients[:count] = factor * gradients[:count] + heights[:, None] * (theta * (share / size))
+            values[:count], top = self.origin + heights, self.origin + factor * (top - self.origin)
+        return Branches(values, gradients * slopes, keys, top, limits, miss)
 
-    def removed(self, value: float, theta: Array) -> float:
+    def removed(self, value: float, size: float) -> float:
         share = math.copysign(self.share, value - self.origin)
-        return float(self.origin + (value - self.origin) / (1 + theta.dot(theta)) ** (share / 2)) if share else value
+        return float(self.origin + (value - self.origin) / size ** (share / 2)) if share else value

@@ -27,7 +27,7 @@ REALISATION_COST = 1e-4
 NEAR_END, END_COST = 1e-2, 1e-5
 
 
-def candidates(search: Search, deadline: Deadline) -> Iterator[tuple[Trail, str]]:
+def finalists(search: Search, deadline: Deadline) -> Iterator[tuple[Trail, str]]:
     """Yield the gains, best first, each with a remark for the user."""
     ranked = [trail for trail in search.ranked if trail.best.stage or search.task.meets(trail.best)]
     if ranked and search.task.meets(ranked[0].best) and not (search.interrupted or deadline.expired):

@@ -58,7 +58,7 @@ class Knowledge:
         poles = self.task.stages[0]
         if poles.quick_value(self.task.controller.centre) <= poles.passing:
             return Finding()
-        families = [each for each in self.families if not each.plant._stand_in]
+        families = [each for each in self.families if each.plant._model.provable]
         finding = examine(families, deadline, thorough=thorough)
         if thorough and not finding.settled:
             finding = self._search_plane(deadline)
@@ -137,6 +137,8 @@ class Knowledge:
         if wanted is False or (wanted is None and self.task.states > AUTOMATIC_BOUND_STATES):
             return self._bound
         for term in self.task.stages[-1].terms:
+            if self.request.plants[term.plant]._model.uses is not None:
+                continue
             with suppress(np.linalg.LinAlgError, TimeoutError):
                 bound = term.measure.lower_bound(self.families[term.plant], achieved / term.weight, deadline)
                 self._bound = max(self._bound, term.weight * bound)

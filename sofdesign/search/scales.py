@@ -19,7 +19,6 @@ from ..goals.request import Request
 from ..plant.conditioning import conditioned
 from ..plant.loop import Loop
 from ..plant.plant import dense
-from ..plant.process import Process
 from ..plant.scaling import looped, natural_units, pass_band
 
 # Speeds this many times apart belong to different time scales.
@@ -46,10 +45,9 @@ def rates(request: Request, deadline: Deadline) -> list[float]:
     # The equations are posed in the units of some scale, and may fail in those of the wrong one.
     designed = next(filter(None, (_designed_rates(request, rate, deadline) for rate in found)), [])
     found = _passed(request, designed, deadline) + found
-    processes = deadline.during(plant for plant in request.plants if isinstance(plant, Process))
-    lagging = [plant._speed for plant in processes if plant._speed]
+    lagging = [speed for plant in deadline.during(request.plants) if (speed := plant._model.speed)]
     if lagging:  # the poles of a model that only stands in are no guide
-        found = [min(lagging) * (request.dt or 1), *([] if any(plant._stand_in for plant in request.plants) else found)]
+        found = [min(lagging) * (request.dt or 1), *found * all(plant._model.exact for plant in request.plants)]
     step, regions = request.dt or 1, [region for each in request.regions for region in each]
     slowest = step * max(region.decay for region in regions)
     fastest = min(step * min(region.max_frequency or math.inf for region in regions), 1.0 if request.dt else math.inf)
@@ -113,7 +111,7 @@ def _designed_rates(request: Request, rate: float, deadline: Deadline) -> list[f
     for plant in deadline.during(
         plant for goal in request.goals if goal._subject == "channel" for plant in goal.plants
     ):
-        if plant.nx > MOST_RICCATI_STATES or isinstance(plant, Process) or deadline.expired:
+        if plant.nx > MOST_RICCATI_STATES or plant._model.around or deadline.expired:
             continue
         loop = Loop.of(conditioned(plant))
         units = natural_units(loop.A, loop.B, loop.C, loop.discrete, rate)

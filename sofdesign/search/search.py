@@ -52,6 +52,7 @@ class Search:
     bound: float = -math.inf  # no gain has a smaller objective
     trails: list[Trail] = field(default_factory=list)
     interrupted: bool = False
+    outdated: int = 0  # this many of the trails have values from before a refinement
     extra: list[Trail] = field(default_factory=list)  # from starts that a proof or a simpler structure suggested
     baselines: list[Trail] = field(default_factory=list)  # gains as they stand, which a result must not be worse than
 
@@ -67,6 +68,20 @@ class Search:
         self._keep(theta, source)
         self.extra.append(run_start(self.task, replace(self.strategy, initial=theta, source=source), 0, None, deadline))
 
+    def resume(self, trail: Trail, deadline: Deadline) -> None:
+        """Go on from one trail, after the measures have changed. The other starts no longer rank, but still count."""
+        kept, self.baselines, self.extra = self.baselines, [], []
+        self.outdated, self.deadline = len(self.trails), deadline
+        for each in kept:
+            self._keep(each.best.theta, each.best.method)
+        onward = replace(self.strategy, initial=trail.best.theta, source=trail.best.method)
+        found = run_start(self.task, onward, 0, None, deadline)
+        if found.interrupted:
+            raise KeyboardInterrupt
+        earlier = [point for point in trail.points if point.rank > found.best.rank]
+        later = [point for point in found.points if not earlier or point.rank < earlier[-1].rank]
+        self.extra.append(replace(found, points=earlier + (later or [found.best])))
+
     def _keep(self, theta: Array, source: str = "initial") -> None:
         if self.task.meets(point := self.task.point(theta)):
             self.baselines.append(Trail([replace(point, method=source)]))
@@ -74,7 +89,7 @@ class Search:
     @property
     def ranked(self) -> list[Trail]:
         return sorted(
-            self.trails + [trail for trail in self.extra if trail.points] + self.baselines,
+            self.trails[self.outdated :] + [trail for trail in self.extra if trail.points] + self.baselines,
             key=lambda trail: trail.best.rank,
         )
 

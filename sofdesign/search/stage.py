@@ -36,10 +36,10 @@ class Limit:
     def holds(self, K: Array) -> bool:
         return self.measure.quick_value(K) <= self.limit - LIMIT_MARGIN * self.unit
 
-    def misses(self, K: Array) -> Branches | None:
-        """Return the amounts by which K breaks the bound, negative where it holds."""
+    def misses(self, K: Array, inset: float) -> Branches | None:
+        """Return the amounts by which K breaks a bound that is tighter by `inset`, negative where it holds."""
         found = self.measure.branches(K)
-        return found and found.affine(1 / self.unit, LIMIT_MARGIN - self.limit / self.unit)
+        return found and found.affine(1 / self.unit, inset + LIMIT_MARGIN - self.limit / self.unit)
 
 
 @dataclass(frozen=True)
@@ -76,16 +76,18 @@ class Stage:
         parts = (Term(part, term.weight) for term in self.terms for part in term.measure.smoothed(width))
         return replace(self, terms=tuple(parts))
 
-    def branches(self, K: Array, ceiling: float = math.inf) -> Branches | None:
-        """Return the objective's branches, as `Measure.branches` does."""
+    def branches(self, K: Array, ceiling: float = math.inf) -> list[Branches] | None:
+        """Return the branches of each term, as `Measure.branches` does."""
         extra, slope = GainSize().evaluate(K) if self.gain_penalty else (0.0, None)
         extra, parts = extra * self.gain_penalty, []
         for term in self.terms:
             if (part := term.measure.branches(K, (ceiling - extra) / term.weight)) is None:
                 return None
-            parts.append(part if term.weight == 1 else part.affine(term.weight, 0.0))
-        whole = Branches.joined(parts)
-        return whole if slope is None else whole.plus(Branches.single(extra, self.gain_penalty * slope))
+            part = part if term.weight == 1 and slope is None else part.affine(term.weight, extra)
+            if slope is not None:
+                part = part._replace(gradients=part.gradients + self.gain_penalty * slope.ravel())
+            parts.append(part)
+        return parts
 
     def unlimited_value(self, K: Array) -> float:
         """Return the objective as the search sees it, whether or not the limits hold."""
@@ -93,10 +95,14 @@ class Stage:
         return worst + self.gain_penalty * GainSize().value(K) if self.gain_penalty else worst
 
     def value(self, K: Array) -> float:
-        """Return the objective, computed with care, or inf if K breaks a limit."""
-        if any(not limit.measure.value(K) <= limit.limit for limit in self.limits):
+        """Return the objective, with care where its measures are audited, or inf if K breaks a limit."""
+
+        def of(measure: Measure) -> float:
+            return measure.value(K) if measure.audited else measure.quick_value(K)
+
+        if any(not of(limit.measure) <= limit.limit for limit in self.limits):
             return math.inf
-        return max(term.weight * term.measure.value(K) for term in self.terms) + self.gain_penalty * GainSize().value(K)
+        return max(term.weight * of(term.measure) for term in self.terms) + self.gain_penalty * GainSize().value(K)
 
     def quick_value(self, K: Array) -> float:
         """Return `value` as the search sees it."""

@@ -15,8 +15,6 @@ from .task import DRAWS, Task
 
 # "auto" lifts first up to this closed-loop order, for this many rounds on poles and on any later stage.
 AUTO_STATES, AUTO_POLE_ROUNDS, AUTO_LATER_ROUNDS = 10, 4, 1
-# It lifts every start on the sensitivities of several loops, up to this many parameters.
-AUTO_PARAMETERS = 30
 MOST_ROUNDS = 100
 # One step of a round takes as long as this many operations, times the cube of the parameters.
 NEWTON_WORK = 0.1
@@ -100,19 +98,42 @@ class _Start:
             stage.reset()
         (theta, method), trail = self._first_gain(), self.trail
         for number, stage in enumerate(self.task.stages):
-            value = stage.quick_value(self.task.controller.loop_gain(theta))
+            value, last = stage.quick_value(self.task.controller.loop_gain(theta)), stage is self.task.stages[-1]
             if number and value == math.inf:
                 return
             trail.points.append(Point(theta, number, value, method))
             trail.enough = NEGLIGIBLE_NORM * value if stage.enough == 0 else stage.enough
-            last = number == len(self.task.stages) - 1
             trail.enough = max(trail.enough, self.strategy.enough) if last else trail.enough
             if len(theta) and (last or value > stage.passing):
+                if self._skips(stage):
+                    theta, method = trail.best.theta, "direct"
+                    continue
                 self._improve(stage)
-            trail.audit(stage, self.task.controller.loop_gain)
+            if last or not trail.best.value <= stage.passing:
+                trail.audit(stage, self.task.controller.loop_gain)
             if trail.best.value > stage.passing:
                 return
             theta, method = trail.best.theta, trail.best.method
+
+    def _skips(self, stage: Stage) -> bool:
+        """Once the bounds are known to be within reach, meet them on the way down. That gets there in fewer steps,
+        and the objective keeps the gain from corners where nothing else would.
+        """
+        trail, last = self.trail, self.task.stages[-1]
+        known = self.leader is not None or self.recipe.origin == "given"
+        if stage.name != "bounds" or stage is last or not known or self._rounds(stage) or last.needs_smoothing:
+            return False
+        if self.strategy.method == "lifting":
+            return False
+        ahead = Trail([Point(trail.best.theta, trail.best.stage + 1, math.inf, "direct")])
+        descent = Descent(last, self.task, ahead, self.deadline, OBJECTIVE_TOLERANCE, rival=self._rival(last))
+        descent.from_outside(trail.best.theta)
+        if ahead.best.value < math.inf:
+            trail.offer(ahead.best.theta, stage.quick_value(self.task.controller.loop_gain(ahead.best.theta)), "direct")
+        return trail.best.value <= stage.passing
+
+    def _rival(self, stage: Stage) -> float:
+        return self.leader.best.value if self.leader is not None and stage.name == "objective" else math.inf
 
     def _first_gain(self) -> tuple[Array, str]:
         """On a process, begin with a gain that is stable already, since that costs so little."""
@@ -164,13 +185,10 @@ class _Start:
         if rounds := self._rounds(stage):
             Lifting(stage, self.task, trail, self.deadline, width).run(self._formulation(stage), rounds, theta)
             theta = trail.best.theta if trail.best.method == "lifting" else theta
-            if stage.name == "objective" and self._lifts_best(stage) and trail.best.method == "lifting":
-                return  # the polish descends from the best of the starts
         if method != "lifting":
             tolerance = POLE_TOLERANCE if stage.poles_only else OBJECTIVE_TOLERANCE
             tolerance = tolerance if stage.name == "objective" else CONSTRAINT_TOLERANCE
-            rival = self.leader.best.value if self.leader is not None and stage.name == "objective" else math.inf
-            descent = Descent(stage, self.task, trail, self.deadline, tolerance, rival=rival)
+            descent = Descent(stage, self.task, trail, self.deadline, tolerance, rival=self._rival(stage))
             theta = self.recipe.prepare(descent, theta) if self.recipe.prepare else theta
             descent.run(theta, width)
 
@@ -196,24 +214,11 @@ class _Start:
             return MOST_ROUNDS if self.strategy.method == "lifting" else 0
         if not self.deadline.allows(NEWTON_WORK * self.task.controller.size**3 + PIECE_WORK * len(stage.measures)):
             return 0
-        if self._lifts_best(stage):
-            return MOST_ROUNDS
         if self.index or self.recipe.origin == "riccati" or self.task.states > AUTO_STATES:
             return 0
         if self.task.gentle is not None:
             return 0
         return AUTO_POLE_ROUNDS if stage.passing < 0 else AUTO_LATER_ROUNDS
-
-    def _lifts_best(self, stage: Stage) -> bool:
-        """With several loops, singular values meet at the optimum. That slows descent, and not the inequalities."""
-        controller = self.task.controller
-        affine = not (controller.has_free_states and controller.order) and controller.size <= AUTO_PARAMETERS
-        return (
-            affine
-            and controller.affine
-            and min(len(self.task.scales[0].controls), len(self.task.scales[0].measurements)) > 1
-            and not any(m.lifts_states for m in stage.measures)
-        )
 
     def _formulation(self, stage: Stage) -> str:
         if self.strategy.formulation != "auto":

@@ -23,7 +23,6 @@ from ..goals.stability import pole_excess
 from ..plant.conditioning import conditioned
 from ..plant.loop import Loop
 from ..plant.plant import Plant, dense
-from ..plant.process import Process
 from ..plant.scaling import Units, looped, natural_units
 from ..plant.structures.controller import Controller, Structure
 from ..plant.structures.named import NamedMap
@@ -60,8 +59,9 @@ class Task:
 
     `scales` holds the units for each speed at which the loop may have to act, and theta is in the first of them.
     `states` is the largest closed-loop order, `margin` the least stability margin, and `loop` the first plant's.
-    With `any_states`, nothing depends on the coordinates of the controller's states. `gentle` is a textbook gain
-    for a process, or a draw of named parameters, if one places the poles.
+    With `any_states`, nothing depends on the coordinates of the controller's states. `goals` has the measure of each
+    goal on each of its plants. `gentle` is a textbook gain for a process, or a draw of named parameters, if one places
+    the poles.
     """
 
     controller: Controller
@@ -72,6 +72,7 @@ class Task:
     dt: float
     loop: Loop
     any_states: bool
+    goals: tuple[list[Measure], ...]
     gentle: Array | None = None
 
     @property
@@ -167,7 +168,7 @@ def compile_task(
             posed.K = goal._restrict(posed.K, posed.site(plant))
     order = max(plant.nx for plant in request.plants) + K.order
     loop, any_states = posed.loop(request.plants[0], channel=False), K.unconstrained and not request.reads_gain
-    task = Task(posed.K, posed.stages(), scales, order, posed.margin, request.dt, loop, any_states)
+    task = Task(posed.K, posed.stages(), scales, order, posed.margin, request.dt, loop, any_states, posed.goals)
     return (
         replace(task, gentle=_gentle(task, request.plants[0], deadline.share(SET_UP_SHARE))) if posed.K.size else task
     )
@@ -176,10 +177,10 @@ def compile_task(
 def _gentle(task: Task, plant: Plant, deadline: Deadline) -> Array | None:
     """Return the best suggested gain that places the poles; among those that are good enough, the first."""
     controller, rng = task.controller, np.random.default_rng(0)
-    for lead in (False, True) if isinstance(plant, Process) or controller.drawn_only else ():
+    for lead in (False, True) if plant._model.around or controller.drawn_only else ():
         gains: Iterable[Array] = (controller.drawn(rng) for _ in range(DRAWS))
-        if isinstance(plant, Process) and not controller.drawn_only:
-            gains = textbook_gains(plant, controller, task.scales[0], lead=lead)
+        if plant._model.around and plant._model.feedback and not controller.drawn_only:
+            gains = textbook_gains(plant._model.feedback, controller, task.scales[0], lead=lead)
         points = [task.point(theta, careful=False) for theta in deadline.during(gains)]
         if placed := [point for point in points if point.stage or point.value <= task.stages[0].passing]:
             return min(placed, key=lambda at: (-at.stage, max(at.value, task.stages[at.stage].enough))).theta
@@ -219,6 +220,9 @@ class _Posed:
     def loop(self, plant: Plant, *, channel: bool = True) -> Loop:
         states = np.r_[np.ones(self.K.order), self.units[self.request.index(plant)]]
         full = Loop.of(conditioned(plant), self.K.order, channel=channel).scaled(states)
+        if plant._model.uses is not None:
+            foreign = plant._model.foreign_states(self.K.loop_gain(self.K.arbitrary(np.random.default_rng(0))))
+            full = full.idling(np.flatnonzero(foreign), 0.0 if plant.dt else -FASTEST_POLE * self.fastest_rate)
         return full if self.K.shift is None else full._replace(D=None)
 
     def site(self, plant: Plant, *, channel: bool = True) -> Site:
@@ -226,17 +230,32 @@ class _Posed:
 
     def stages(self) -> tuple[Stage, ...]:
         request = self.request
-        bounds = [bound for bound in request.bounds if bound.goal._edge(bound.limit, request.dt) is None]
-        bounded = [term for bound in bounds for term in self._terms(bound.goal, 1 / bound._aim)] + _tied_entries(self.K)
+        places = enumerate(request.bounds, len(request.objectives))
+        bounds = {place: bound for place, bound in places if self.goals[place]}
+        bounded = [term for place, bound in bounds.items() for term in self._terms(place, 1 / bound._aim)]
+        bounded += _tied_entries(self.K)
         stages = [self._pole_stage(last=not bounded and not request.objectives)]
         if bounded:
-            limits = self._pole_limits([bound.goal for bound in bounds])
+            limits = self._pole_limits([bound.goal for bound in bounds.values()])
             stages.append(Stage("bounds", tuple(bounded), tuple(limits), passing=1 - BOUND_MARGIN, enough=0.95))
         return (*stages, self._objective_stage(bounded)) if request.objectives else tuple(stages)
 
-    def _terms(self, goal: Goal, weight: float) -> list[Term]:
-        plants, channel = goal.plants or self.request.plants[:1], goal._subject == "channel"
-        return [Term(goal._measure(self.site(p, channel=channel)), weight, self.request.index(p)) for p in plants]
+    @cached_property
+    def goals(self) -> tuple[list[Measure], ...]:
+        """A bound that amounts to a region for the poles has none."""
+        request = self.request
+        regions = [None] * len(request.objectives) + [b.goal._edge(b.limit, request.dt) for b in request.bounds]
+        return tuple(
+            [goal._measure(self.site(p, channel=goal._subject == "channel")) for p in self._plants(goal) if not region]
+            for goal, region in zip(request.goals, regions, strict=True)
+        )
+
+    def _plants(self, goal: Goal) -> Sequence[Plant]:
+        return goal.plants or self.request.plants[:1]
+
+    def _terms(self, place: int, weight: float) -> list[Term]:
+        pairs = zip(self.goals[place], self._plants(self.request.goals[place]), strict=True)
+        return [Term(measure, weight, self.request.index(plant)) for measure, plant in pairs]
 
     def _edges(self, index: int) -> list[Edge]:
         request = self.request
@@ -276,7 +295,7 @@ class _Posed:
 
     def _objective_stage(self, bounded: list[Term]) -> Stage:
         request, subjects = self.request, {goal._subject for goal in self.request.objectives}
-        terms = [term for goal in request.objectives for term in self._terms(goal, goal.weight)]
+        terms = [term for place, goal in enumerate(request.objectives) for term in self._terms(place, goal.weight)]
         limits = [Limit(term.measure, (1 - BOUND_MARGIN) / term.weight, 1 / term.weight) for term in bounded]
         # Lowering the abscissa of every plant keeps them all stable.
         only_abscissa = len(request.goals) == 1 and subjects == {"poles"} and not request.gain_penalty
@@ -299,7 +318,7 @@ def _movable(loop: Loop, wanted: list[Edge]) -> Loop:
 def _removable_feedthrough(request: Request, order: int) -> Array | None:
     """Return D if a change of gain removes it: all plants share it, and nothing is asked of K itself."""
     D = dense(request.plants[0].D)
-    swept = any(isinstance(plant, Process) for plant in request.plants) or any(g._sweeps for g in request.goals)
+    swept = any(plant._model.feedback for plant in request.plants) or any(g._sweeps for g in request.goals)
     if request.reads_gain or request.controller_regions or swept:
         return None
     return np.pad(D, (order, 0)) if D.any() and all(np.array_equal(D, dense(p.D)) for p in request.plants) else None

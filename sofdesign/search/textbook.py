@@ -8,8 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._base import Array
-from ..analysis.sweep import in_s
-from ..plant.process import Process
+from ..plant.feedback import Feedback
 from ..plant.scaling import Units
 from ..plant.structures.controller import Controller
 from ..plant.structures.pid import FILTER_SPEED, PID
@@ -23,15 +22,15 @@ RESETS, LEAD = (1.0, 0.1), 2.0
 NEAR_REST = 1e-3
 
 
-def textbook_gains(process: Process, controller: Controller, units: Units, *, lead: bool) -> Iterator[Array]:
+def textbook_gains(process: Feedback, controller: Controller, units: Units, *, lead: bool) -> Iterator[Array]:
     """Yield parameters of the structure, the fastest first. For a stable process the last nearly always stabilise."""
-    rate, scales = units.rate / (process.dt or 1), units.controls / units.measurements[-process._tracked :, None]
-    low = NEAR_REST * min(rate, process._data.low if process._data else rate)
-    rest, above = process._response(1j * low * np.array([1, np.e])) + np.finfo(float).tiny
+    rate, scales = units.rate / (process.dt or 1), units.controls / units.measurements[-len(process.delay) :, None]
+    low = NEAR_REST * min(rate, process.data.low if process.data else rate)
+    rest, above = process.response(1j * low * np.array([1, np.e])) + np.finfo(float).tiny
     signs = np.sign((rest * 1j ** np.round(np.log(np.abs(rest / above)))).real)
-    unstable = process._data.unstable if process._data else int((in_s(process._poles, process.dt).real > low).sum())
+    unstable = process.unstable_poles(low)
     for frequency in rate * np.array(FREQUENCIES):
-        G = signs * np.abs(process._response(np.array([1j * frequency]))[0])
+        G = signs * np.abs(process.response(np.array([1j * frequency]))[0])
         if not np.isfinite(G).all():
             continue
         inverse = np.linalg.pinv(G * scales) * scales.T * (-1) ** unstable
@@ -41,7 +40,7 @@ def textbook_gains(process: Process, controller: Controller, units: Units, *, le
             yield _nearest(pid, process, controller, units)
 
 
-def _nearest(pid: PID, process: Process, controller: Controller, units: Units) -> Array:
+def _nearest(pid: PID, process: Feedback, controller: Controller, units: Units) -> Array:
     if (theta := controller.theta_for(pid)) is not None:
         return theta
     K = pid._realised(units, process.dt).astype(float)

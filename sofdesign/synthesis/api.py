@@ -22,15 +22,16 @@ from ..plant.structures import from_word
 from ..plant.structures.pattern import NO_RANGE
 from ..plant.structures.pid import PID
 from ..plant.structures.tunable import Tunable
+from ..results.candidate import Candidate
 from ..results.design import Design
 from ..results.outcome import Step
-from .interpolated import design_interpolated, needs_interpolation
+from ..results.verification import require_checkable
+from .driver import drive
+from .global_search import search_globally
 from .ladder import Ladder
-from .reduced import design_large, needs_reduction
-from .robust import design_robust
-from .sampled import design_sampled, short_request
+from .reduced import on_models
+from .scenarios import Scenarios
 from .settings import Settings
-from .settled import design_globally
 
 
 class Options(TypedDict, total=False):
@@ -138,25 +139,20 @@ def synthesize(
     settings.require_room(asked.plants[0])
     if isinstance(gain_bound, tuple) and [*map(np.isscalar, gain_bound)] == [True] * 2 and len({*gain_bound}) == 2:
         warnings.warn(f"gain_bound={gain_bound} is read entry by entry: {NO_RANGE}", stacklevel=2)
+    options, uncertain = settings.recorded(asked.plants[0]), asked.boxes() and not global_search
     with one_blas_thread(), np.errstate(all="ignore"):
-        if asked.boxes() and not global_search:
-            return design_robust(asked, settings, deadline, _design)
-        return _design(asked, settings, deadline)
+        found = drive(Scenarios(asked, settings, deadline, _solve)) if uncertain else _solve(asked, settings, deadline)
+    return found.design(options, deadline.elapsed)
 
 
-def _design(asked: Request, settings: Settings, deadline: Deadline) -> Design:
+def _solve(asked: Request, settings: Settings, deadline: Deadline) -> Candidate:
     if settings.global_search:
-        design = design_globally(asked, settings, deadline)
-    elif (short := short_request(asked)) is not None:
-        design = design_sampled(asked, short, settings, deadline)
-    elif needs_reduction(asked):
-        design = design_large(asked, settings, deadline)
-    elif needs_interpolation(asked):
-        design = design_interpolated(asked, settings, deadline)
+        found = search_globally(asked, settings, deadline)
     else:
-        design = Ladder(asked, settings, deadline).design()
+        require_checkable(asked)
+        found = drive(on_models(asked, settings, deadline) or Ladder(asked, settings, deadline))
     again = isinstance(settings.structure, Tunable) and settings.structure._take_doubt() and not deadline.expired
-    return _design(asked, settings, deadline) if again else design
+    return _solve(asked, settings, deadline) if again else found
 
 
 def _split(plant: object, nmeas: int | None, ncon: int | None) -> object:

@@ -8,10 +8,12 @@ from typing import cast
 import numpy as np
 
 from .._base import Array, Deadline
-from ..results.design import Design
+from ..results.account import Stop
+from ..results.candidate import Candidate
 from ..results.outcome import Status
 from ..search.search import Search
-from .run import STARTS_BEFORE_PROOFS, Run, infeasible
+from .driver import drive
+from .run import STARTS_BEFORE_PROOFS, Run
 
 # Each simpler structure gets at most this many starts.
 RUNG_STARTS = 4
@@ -23,59 +25,61 @@ class Ladder(Run):
     """The rungs are climbed once, when the first starts have neither settled the request nor reached its bound."""
 
     climbed = False
-    best: Design | None = None  # of the rungs
+    simpler: Candidate | None = None  # the best of the rungs
     ruled_out = False  # every rung is proved impossible
 
     def _steer(self, search: Search) -> None:
         super()._steer(search)
-        unmet = not search.task.meets(search.ranked[0].best)
-        due = len(search.trails) >= STARTS_BEFORE_PROOFS if unmet else self.task.optimises
+        met = self.task.meets(search.ranked[0].best)
+        due = self.task.optimises if met else len(search.trails) >= STARTS_BEFORE_PROOFS
         if due and not self.climbed and self.finding.reason is None and not search.finished():
-            self._climb(search, search.deadline)
-            if self.best is not None and not self.task.optimises:
+            self._climb(search.deadline, met=met)
+            if self.simpler is not None and not self.task.optimises:
                 search.starts = len(search.trails)
 
-    def _outcome(self, search: Search) -> Design:
-        own = super()._outcome(search)
-        if not (own.success or self.climbed or search.interrupted):
-            self._climb(search, self.deadline)
-            own = (self.best and self.verified(search)) or own
-        best, obstacle = self.best, self.knowledge.obstacle
+    def outcome(self, best: Candidate, stop: Stop) -> Candidate:
+        if best.status == Status.INFEASIBLE:
+            return best
+        if not (best.solved or self.climbed or stop == "interrupt"):
+            self._climb(self.deadline, met=False)
+            best = next((found for found in self._checked() if found.solved), best) if self.simpler else best
+        simpler, obstacle = self.simpler, self.knowledge.obstacle
         # A lower order has been padded and searched on, but a PID cannot keep the states of a term that is zero.
-        if best and best._named and (not own.success or (self.task.optimises and best._score < own._score)):
-            structure = self.settings.structure
-            terms = best.parameters or {x: getattr(best.pid, x) for x in ("Ki", "Kd") if np.any(getattr(structure, x))}
+        if simpler and simpler.named and simpler.beats(best) and (self.task.optimises or not best.solved):
+            terms = simpler.named
+            if not isinstance(terms, dict):
+                terms = {x: getattr(terms, x) for x in ("Ki", "Kd") if np.any(getattr(self.settings.structure, x))}
             dropped = " and ".join(f"{name} = 0" for name, term in terms.items() if not np.any(term))
-            bound = self.knowledge.bound_below(best._score)
-            own = replace(best, lower_bound=bound, options=self.options)._told(f"It has {dropped}.")
-        elif obstacle and obstacle.caveat.settled_by_simpler and self.ruled_out:
-            return infeasible(obstacle.reason, self.request, self.settings, self.deadline)
-        return replace(own, elapsed=self.deadline.elapsed)
+            return replace(simpler, lower_bound=self.knowledge.bound_below(simpler.value)).noting(f"It has {dropped}.")
+        if obstacle and obstacle.caveat.settled_by_simpler and self.ruled_out:
+            return replace(Candidate.impossible(self.request, obstacle.reason), discarded=best.discarded)
+        return best
 
-    def _climb(self, search: Search, deadline: Deadline) -> None:
+    def _climb(self, deadline: Deadline, *, met: bool) -> None:
         """Design each rung from the best of those before it, and start once more from the best of all."""
-        self.climbed, rungs, impossible = True, self.task.controller.simpler(), 0
-        starts = min(self.settings.starts or RUNG_STARTS, RUNG_STARTS)
+        search, controller, impossible = self.search, self.task.controller, 0
+        in_response = not (self.request.reads_poles or self.request.reads_gain)
+        rungs = controller.simpler_in_response() if met and in_response else controller.simpler()
+        self.climbed, starts = True, min(self.settings.starts or RUNG_STARTS, RUNG_STARTS)
         brief = replace(
             self.settings, order=0, starts=starts, lower_bound=False, n_jobs=1, progress=False, callback=None
         )
         for place, rung in enumerate(rungs):
-            if search.interrupted or deadline.expired or (self.best and not self.task.optimises):
+            if search.interrupted or deadline.expired or (self.simpler and not self.task.optimises):
                 break
-            settings, time = (
-                replace(brief, structure=rung, initial=self.best),
-                deadline.share(RUNGS_SHARE / (len(rungs) - place)),
-            )
+            time = deadline.share(RUNGS_SHARE / (len(rungs) - place))
             try:
-                run = Run(self.request, settings, time, on_models=self.on_models)
+                run = Run(
+                    self.request, replace(brief, structure=rung, initial=self.simpler), time, on_models=self.on_models
+                )
             except ValueError:  # it has no free gain, or none that makes the goal finite
                 continue
-            design = run.design()
-            search.interrupted |= run.interrupted
-            impossible += design.status == Status.INFEASIBLE or run.knowledge.obstacle is not None
-            if design.success and (self.best is None or design._score < self.best._score):
-                self.best = design
-        self.ruled_out = impossible == len(rungs)
-        if self.best is not None and self.knowledge.obstacle is None:
-            seeded = replace(self.settings, initial=self.best).strategy(self.task, self.request.plants[0])
+            found = drive(run)
+            search.interrupted |= found.account.stop == "interrupt"
+            impossible += found.status == Status.INFEASIBLE or run.knowledge.obstacle is not None
+            if found.solved and (self.simpler is None or found.beats(self.simpler)):
+                self.simpler = found
+        self.ruled_out = not met and impossible == len(rungs)
+        if self.simpler is not None and self.knowledge.obstacle is None:
+            seeded = replace(self.settings, initial=self.simpler).strategy(self.task, self.request.plants[0])
             search.start_from(cast(Array, seeded.initial), deadline)

@@ -1,42 +1,53 @@
-"""One call of a design function, from the compiled task to the verified `Design`."""
+"""The starts on one request, with the proofs that steer them. Its approximation is each goal's grid and model."""
+
+from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, cast
+from typing import cast
 
 from .._base import Array, Deadline
 from ..goals.request import Request
 from ..plant.structures.pid import PID
-from ..proofs.impossibility import Finding, Reason
-from ..results.account import Account
-from ..results.design import Design, gain_fields
+from ..proofs.impossibility import Finding
+from ..results.account import Account, Stop
+from ..results.candidate import Candidate
 from ..results.outcome import Status, Step
-from ..results.verification import Verdict, check, pid_mark
-from ..search.finish import candidates
+from ..results.verification import check, pid_mark
+from ..search.cautions import cautions
+from ..search.finish import finalists
 from ..search.knowledge import Knowledge
+from ..search.refinement import refine
 from ..search.search import Search
 from ..search.stage import Trail
-from .messages import failure, progress_bar, success
+from .driver import Approximation
+from .progress import progress_bar
 from .settings import Settings
 
-# The share of the time limit that the starts may use, and may use once there is an objective value to polish.
-SEARCH_SHARE, OPTIMISING_SHARE = 0.9, 0.5
-# Proofs may use this share of the remaining time. The slower ones wait until that many starts have failed.
-PROOF_SHARE, STARTS_BEFORE_PROOFS = 0.5, 5
-# With few gains they wait for no more than this share of the time limit.
+# The share of the time limit that the starts may use,
+SEARCH_SHARE = 0.9
+# and that they may use once there is an objective value to polish.
+OPTIMISING_SHARE = 0.5
+# Proofs may use this share of the remaining time.
+PROOF_SHARE = 0.5
+# The slower ones wait until this many starts have failed,
+STARTS_BEFORE_PROOFS = 5
+# or with few gains, for this share of the time limit.
 SLOW_SHARE = 0.2
 
 
-class Run:
+class Run(Approximation):
     """With `on_models` the plants are reduced models, about which a proof says nothing to the user."""
 
+    search: Search
+
     def __init__(self, request: Request, settings: Settings, deadline: Deadline, *, on_models: bool = False) -> None:
-        self.request, self.settings, self.deadline, self.on_models = request, settings, deadline, on_models
-        self.options, self.task = settings.recorded(request.plants[0]), settings.task(request, deadline)
+        super().__init__(request, settings, deadline)
+        self.task, self.on_models = settings.task(request, deadline), on_models
         self.strategy = settings.strategy(self.task, request.plants[0])
         self.knowledge, self.finding = Knowledge(request, self.task), Finding()
-        self.interrupted, self.examined = False, False
+        self.examined, self._latest = False, Trail()
 
     def settle_poles(self) -> bool:
         """Try the slower proofs before any start, and say whether they have found a gain or that there is none."""
@@ -47,36 +58,51 @@ class Run:
             self.strategy = replace(self.strategy, initial=witness, source=self.finding.source)
         return self.finding.reason is not None or witness is not None
 
-    def design(self) -> Design:
-        if not (self.on_models or self.examined):
+    def candidates(self, last: Candidate | None, explore: bool) -> Iterator[Candidate]:
+        if last is not None:
+            self.strategy = replace(self.strategy, initial=self._latest.best.theta, source=self._latest.best.method)
+        elif not (self.on_models or self.examined):
             self.finding = self.knowledge.examine(self.deadline.share(PROOF_SHARE), thorough=False)
-        if self.finding.reason is None:
-            search = self._search()
+        if not explore:
+            self.search.resume(self._latest, self.deadline.share(SEARCH_SHARE))
+        elif self.finding.reason is None:
+            self._explore()
         if self.finding.reason is not None:
-            design = infeasible(self.finding.reason, self.request, self.settings, self.deadline)
+            yield replace(Candidate.impossible(self.request, self.finding.reason), discarded=self.knowledge.discarded)
         else:
-            design = self._outcome(search)
-            self.interrupted = search.interrupted
-        return replace(design, _discarded=self.knowledge.discarded)
+            yield from self._checked()
 
-    def _outcome(self, search: Search) -> Design:
-        return self.verified(search) or self._nearest_miss(search)
+    def from_box(self, theta: Array, deadline: Deadline) -> Candidate:
+        """Run one start, from a gain that branch and bound has found."""
+        self.deadline, self.strategy = deadline, replace(self.strategy, initial=theta, source="branching")
+        self.search = search = Search(self.task, self.strategy, deadline, 1, 1)
+        search.run(lambda _: False)
+        if not search.trails:
+            raise KeyboardInterrupt
+        search.baselines.append(search.ranked[0])  # so that none of the value is traded for a smaller gain
+        for found in self._checked():
+            if found.solved:
+                break
+            self.refine(found)
+        return found
 
-    def _search(self) -> Search:
+    def refine(self, found: Candidate) -> bool:
+        return refine(self.task, self.request, self._latest.best, found.verdict.goals, holds=found.solved)
+
+    def _explore(self) -> None:
         settings, deadline = self.settings, self.deadline.share(SEARCH_SHARE)
-        search = Search(self.task, self.strategy, deadline, settings.starts, settings.n_jobs)
+        self.search = search = Search(self.task, self.strategy, deadline, settings.starts, settings.n_jobs)
         if self.task.optimises and self.task.stages[-1].poles_only and not self.on_models:  # its bound needs no gain
             search.learn(self.knowledge.lower_bound(math.inf, settings.lower_bound, self.deadline))
         with progress_bar(settings.progress, settings.starts) as advance:
-            search.run(lambda trail: self._after_start(search, trail, advance))
+            search.run(lambda trail: self._after_start(trail, advance))
         if not search.trails:
             raise KeyboardInterrupt
-        return search
 
-    def _after_start(self, search: Search, trail: Trail, advance: Callable[[float], None]) -> bool:
+    def _after_start(self, trail: Trail, advance: Callable[[float], None]) -> bool:
         """Steer the search by what is now known, tell the user, and say whether to stop."""
-        self._steer(search)
-        advance(search.ranked[0].best.value)
+        self._steer(self.search)
+        advance(self.search.ranked[0].best.value)
         callback = self.settings.callback
         stopped = callback is not None and any(callback(step) is True for step in self._steps(trail))
         return stopped or self.finding.reason is not None
@@ -84,36 +110,18 @@ class Run:
     def _steer(self, search: Search) -> None:
         if not self.on_models:
             self._consult_proofs(search)
-        if self.task.optimises and search.task.meets(search.ranked[0].best):
+        met = self.task.meets(search.ranked[0].best)
+        if met and self.task.optimises:
             search.deadline.seconds = min(search.deadline.seconds, OPTIMISING_SHARE * self.deadline.seconds)
-        found = (
-            self.strategy.source != "initial" and not self.task.optimises and search.task.meets(search.ranked[0].best)
-        )
-        if found or self.knowledge.obstacle is not None:
+        if (met and self.strategy.source != "initial" and not self.task.optimises) or self.knowledge.obstacle:
             search.starts = len(search.trails)
-
-    def verified(self, search: Search) -> Design | None:
-        for trail, remark in candidates(search, self.deadline):
-            verdict = self._check(trail)
-            if verdict.broken is None and self.task.controller.within_limits(trail.best.theta):
-                return self._design(success(search, trail, verdict, remark, self.deadline), trail, verdict, solved=True)
-        return None
-
-    def _nearest_miss(self, search: Search) -> Design:
-        nearest = search.ranked[0]
-        verdict = self._check(nearest)
-        clear = verdict.abscissa - bool(self.request.dt) <= -self.task.margin
-        if verdict.broken is None and clear and len(self.task.stages) == 1:  # a fixed pole lies on the region's edge
-            return self._design(success(search, nearest, verdict, "", self.deadline), nearest, verdict, solved=True)
-        account = failure(search, verdict, self.knowledge.suspicion(nearest.best.theta), self.finding.evidence)
-        return self._design(account, nearest, verdict, solved=False)
 
     def _consult_proofs(self, search: Search) -> None:
         """Bound the objective once there is one. While no start places the poles, try the slower proofs."""
         best, count = search.ranked[0].best, len(search.trails)
-        if search.task.meets(best) and self.task.optimises and not self.knowledge.bounded:
+        if self.task.meets(best) and self.task.optimises and not self.knowledge.bounded:
             search.learn(self.knowledge.lower_bound(best.value, self.settings.lower_bound, self.deadline))
-        placed = best.stage > 0 or search.task.meets(best)
+        placed = best.stage > 0 or self.task.meets(best)
         slow = self.knowledge.few_gains and self.deadline.elapsed > SLOW_SHARE * self.deadline.seconds
         if not (placed or self.examined) and (slow or count >= min(STARTS_BEFORE_PROOFS, search.starts or math.inf)):
             self._examine(PROOF_SHARE)
@@ -132,44 +140,46 @@ class Run:
             return None
         return self.task.controller.theta_of(witness)
 
-    def _check(self, trail: Trail) -> Verdict:
-        return check(
-            self.request, self._gain(trail), self.deadline, mark=pid_mark(self._pid(trail), self.request.plants[0])
+    def _checked(self) -> Iterator[Candidate]:
+        """Yield the finalists, and then the nearest miss."""
+        for trail, large_gain in finalists(self.search, self.deadline):
+            yield self._candidate(trail, large_gain)
+        yield self._candidate(self.search.ranked[0], None)
+
+    def _candidate(self, trail: Trail, large_gain: str | None) -> Candidate:
+        """`large_gain` is None for a gain that the search itself has not passed."""
+        task, search, self._latest, theta = self.task, self.search, trail, trail.best.theta
+        K, pid = task.controller.final_gain(theta), cast(PID | None, task.controller.tuned(theta))
+        verdict = check(self.request, K, self.deadline, mark=pid_mark(pid, self.request.plants[0]))
+        solved = verdict.broken is None and task.controller.within_limits(theta)
+        if large_gain is None:  # a fixed pole may lie on the region's edge
+            solved &= len(task.stages) == 1 and verdict.abscissa - bool(task.dt) <= -task.margin
+        stop: Stop = "interrupt" if search.interrupted else "time limit" if search.deadline.expired else "finished"
+        account = Account(starts=len(search.trails), stop=stop, method=self.settings.method)
+        if solved:
+            remarks, doubtful = (
+                (*verdict.cautions, *cautions(task, theta, self.deadline)),
+                search.doubtful(verdict.value),
+            )
+            account = replace(account, large_gain=large_gain or "", unconfirmed=bool(doubtful), cautions=remarks)
+        else:
+            miss = verdict.broken or "its margin is too thin to trust, or it breaks gain_bound"
+            account = replace(account, miss=miss, evidence=self.finding.evidence or "", richer=task.controller.richer)
+            account = replace(account, suspicion=self.knowledge.suspicion(theta) or "")
+        return Candidate(
+            self.request,
+            Status.SOLVED if solved else Status.NOT_FOUND,
+            account,
+            K,
+            pid or task.controller.named(theta),
+            verdict,
+            trail.best.value if solved or task.meets(trail.best) else math.inf,
+            self.knowledge.bound_below(verdict.value),
+            tuple(self._steps(trail)),
+            self.knowledge.discarded,
         )
-
-    def _pid(self, trail: Trail) -> PID | None:
-        return cast(PID | None, self.task.controller.tuned(trail.best.theta))
-
-    def _gain(self, trail: Trail) -> Array:
-        return self.task.controller.final_gain(trail.best.theta)
 
     def _steps(self, trail: Trail) -> Iterator[Step]:
         for point in trail.points:
             K, stage = self.task.controller.gain(point.theta), self.task.stages[point.stage].name
             yield Step(K, stage, point.value, point.method, *point.lifting)
-
-    def _design(self, account: Account, trail: Trail, verdict: Verdict, *, solved: bool) -> Design:
-        named = self._pid(trail) or self.task.controller.named(trail.best.theta)
-        methods = dict.fromkeys(point.method for point in trail.points if point.method != "initial")
-        figures: dict[str, Any] = verdict.figures() | ({} if solved else {"value": None})
-        return Design(
-            message="",
-            **gain_fields(self._gain(trail), named, solved=solved),
-            **figures,
-            lower_bound=self.knowledge.bound_below(verdict.value) if solved else None,
-            certificate=verdict.certificate if solved else None,
-            method="+".join(methods) or "initial",
-            history=tuple(self._steps(trail)),
-            elapsed=self.deadline.elapsed,
-            options=self.options,
-            _request=self.request,
-            _account=account,
-        )._told()
-
-
-def infeasible(reason: Reason, request: Request, settings: Settings, deadline: Deadline) -> Design:
-    absent: Any = dict.fromkeys(
-        ("K", "best_attempt", "value", "lower_bound", "poles", "abscissa", "certificate", "pid")
-    )
-    about = {"elapsed": deadline.elapsed, "options": settings.recorded(request.plants[0]), "_request": request}
-    return Design(Status.INFEASIBLE, f"{reason.proof} {reason.advice}", method="proof", history=(), **absent | about)

@@ -15,6 +15,7 @@ from ..plant.structures import as_gain, as_structure
 from ..plant.structures.controller import Structure
 from ..plant.structures.pid import PID
 from ..plant.structures.tunable import Tunable
+from ..results.candidate import Candidate
 from ..results.design import Design
 from ..results.outcome import Step
 from ..search.recipes import Strategy
@@ -69,10 +70,11 @@ class Settings:
     def strategy(self, task: Task, plant: Plant) -> Strategy:
         """Return what the starts need to know, once it is known to suit the task."""
         initial = self.initial
-        if isinstance(initial, Design):
-            named, own = initial._named, getattr(self.structure, "ranges", {})
+        if isinstance(initial, Design | Candidate):
+            K, named = (initial._attempt, initial._named) if isinstance(initial, Design) else (initial.K, initial.named)
+            own = getattr(self.structure, "ranges", {})
             foreign = isinstance(named, dict) and not named.keys() <= own.keys()
-            initial = initial._attempt if foreign or task.controller.theta_for(named) is None else named
+            initial = K if foreign or task.controller.theta_for(named) is None else named
         theta = task.controller.theta_for(initial)
         if theta is None and initial is not None:
             theta = task.theta(as_gain("initial", initial, plant)[0])

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from processes import COLUMN, DELAYS, measured, s
 
 import sofdesign as sof
+from sofdesign.analysis.closed_loop import ClosedLoop
 from sofdesign.analysis.nyquist import unstable_poles
 from sofdesign.analysis.panels import UndecidedError
-from sofdesign.analysis.sweep import Sweep
 from sofdesign.plant.structures import as_gain
 
 seeds = st.integers(0, 10_000)
@@ -17,7 +17,7 @@ seeds = st.integers(0, 10_000)
 
 def count(process, C):
     with np.errstate(all="ignore"):
-        return unstable_poles(Sweep(process, as_gain("C", C, process)[0]))
+        return unstable_poles(ClosedLoop(process, as_gain("C", C, process)[0]))
 
 
 @given(seeds)

@@ -9,8 +9,8 @@ import scipy.special
 from processes import s, value
 
 import sofdesign as sof
+from sofdesign.analysis.closed_loop import closed_loop
 from sofdesign.analysis.simulation import Simulation
-from sofdesign.analysis.sweep import sweep
 from sofdesign.plant.structures import as_gain
 
 FIRST = np.array([0])
@@ -18,7 +18,7 @@ FIRST = np.array([0])
 
 def simulated(process, C, signals=FIRST):
     with np.errstate(all="ignore"):
-        return Simulation(sweep(process, as_gain("C", C, process)[0]), signals, signals, 0.0, 1e-7)
+        return Simulation(closed_loop(process, as_gain("C", C, process)[0]), signals, signals, 0.0, 1e-7)
 
 
 @pytest.mark.parametrize(("speed", "delay"), [(100, 30), (1e5, 30), (1e-3, 1e5)])

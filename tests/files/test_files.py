@@ -18,8 +18,8 @@ from hypothesis.extra.numpy import arrays
 
 import sofdesign as sof
 from sofdesign.cli import main
-from sofdesign.files.records import plant_record
 from sofdesign.plant.plant import dense
+from sofdesign.plant.records import plant_record
 
 PLANT = {"A": np.array([[0, 1], [-2, -3.5]]), "B": np.array([[0], [1.5]]), "C": np.array([[1.0, 0]])}
 

@@ -22,7 +22,7 @@ def load(tmp_path, header, columns, separator=",", mark=".", encoding="utf-8"):
     [
         ("Frequency (Hz),Magnitude (dB),Phase (deg)", POLAR, {}),
         (
-            "Sweep 3\nFreq;Gain;Phase\nHz;dB;\N{DEGREE SIGN}",
+            "ClosedLoop 3\nFreq;Gain;Phase\nHz;dB;\N{DEGREE SIGN}",
             POLAR,
             {"separator": ";", "mark": ",", "encoding": "cp1252"},
         ),
@@ -40,8 +40,8 @@ def test_a_response_reads_the_same_however_it_was_saved(tmp_path, header, column
         )
     process = sof.load_plant(tmp_path / "oven.csv") if options is None else load(tmp_path, header, columns, **options)
     assert process.name == "oven"
-    assert process._data.frequencies == pytest.approx(W)
-    assert process._data.response.ravel() == pytest.approx(G)
+    assert process._model.data.frequencies == pytest.approx(W)
+    assert process._model.data.response.ravel() == pytest.approx(G)
 
 
 LEVELS = "V Vpp Vp-p Vrms V_rms mV mVpp \N{MICRO SIGN}V volts dBV dBm dBu dBFS dB(V) mA m/s^2 V/sqrt(Hz) %"
@@ -55,7 +55,7 @@ def test_a_signals_level_is_no_gain(tmp_path, heading):
     with pytest.raises(ValueError, match="is not a gain"):
         load(tmp_path, f"omega,{heading},phase (rad)", (W, abs(G), np.angle(G)))
     beside = load(tmp_path, f"omega,{heading},gain,phase (rad)", (W, W, abs(G), np.angle(G)))
-    assert beside._data.response.ravel() == pytest.approx(G)
+    assert beside._model.data.response.ravel() == pytest.approx(G)
 
 
 @pytest.mark.parametrize(
@@ -63,12 +63,12 @@ def test_a_signals_level_is_no_gain(tmp_path, heading):
 )
 def test_a_ratio_is_a_gain(tmp_path, heading):
     process = load(tmp_path, f"omega,{heading},phase (rad)", (W, POLAR[1] if "dB" in heading else abs(G), np.angle(G)))
-    assert process._data.response.ravel() == pytest.approx(G)
+    assert process._model.data.response.ravel() == pytest.approx(G)
 
 
 def test_entries_are_numbered_by_output_and_then_input(tmp_path):
     process = load(tmp_path, "omega,re11,im11,re21,im21", (*PARTS, 2 * G.real, 2 * G.imag))
-    assert process._data.response[:, :, 0] == pytest.approx(np.c_[G, 2 * G])
+    assert process._model.data.response[:, :, 0] == pytest.approx(np.c_[G, 2 * G])
 
 
 @pytest.mark.parametrize(

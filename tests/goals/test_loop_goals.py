@@ -221,11 +221,11 @@ def test_bad_input_names_the_cause_and_the_remedy(make, message):
 
 
 def test_two_degrees_of_freedom_close_the_loop_that_their_matrices_do():
-    from sofdesign.analysis.sweep import Sweep
+    from sofdesign.analysis.closed_loop import ClosedLoop
 
     process = sof.Process(COLUMN + control.tf(0.1, 1) * np.eye(2), two_dof=True)
     K, frequencies = 0.1 * np.random.default_rng(0).standard_normal((3, 5)), np.geomspace(0.01, 10, 5)
     signals = np.arange(process.nz), np.arange(process.nw)
-    own, plain = (Sweep(plant, K).factors(1j * frequencies, *signals) for plant in (process, process._replace()))
+    own, plain = (ClosedLoop(plant, K).factors(1j * frequencies, *signals) for plant in (process, process._replace()))
     for one, other in zip(own, plain, strict=True):
         assert one == pytest.approx(other)

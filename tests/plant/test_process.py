@@ -16,7 +16,7 @@ def model_response(process, frequencies):
 @pytest.mark.parametrize("delay", [0, 2, DELAYS, [[1, 3], [2, 4]], [[0, 0], [0, 5]]])
 def test_the_response_has_the_true_delays_and_the_model_is_near_it(delay):
     process, wide = sof.Process(COLUMN, delay), np.geomspace(1e-3, 1e3, 30)
-    assert process._response(1j * wide) == pytest.approx(response(COLUMN, wide, np.array(delay)), rel=1e-10)
+    assert process._model.response(1j * wide) == pytest.approx(response(COLUMN, wide, np.array(delay)), rel=1e-10)
     assert model_response(process, LOW) == pytest.approx(response(COLUMN, LOW, np.array(delay)), rel=1e-6)
 
 
@@ -53,7 +53,7 @@ def test_transfer_matches_a_direct_solve(n, defective):
 
 def test_data_is_interpolated_between_its_points():
     G, between = (1 - s) / (s + 1) ** 3, np.geomspace(2e-3, 9, 77)
-    assert measured(G, 1.0)._response(1j * between) == pytest.approx(response(G, between, 1.0), rel=1e-4)
+    assert measured(G, 1.0)._model.response(1j * between) == pytest.approx(response(G, between, 1.0), rel=1e-4)
 
 
 def test_signals_carry_the_users_names():
@@ -64,7 +64,7 @@ def test_signals_carry_the_users_names():
 
 def test_a_process_of_a_process_adds_the_delay_and_takes_the_counts():
     assert sof.Process(sof.Process(1 / (s + 1), 1), 2).delay.item() == 3
-    assert sof.Process(measured(1 / s), integrators=1)._data.integrators == 1
+    assert sof.Process(measured(1 / s), integrators=1)._model.data.integrators == 1
 
 
 @pytest.mark.parametrize(

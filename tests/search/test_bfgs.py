@@ -20,7 +20,7 @@ def test_the_largest_of_several_quadratics_is_minimised_in_few_steps(seed):
         return Branches(values(x), 2 * weights * (x - centres), np.arange(6.0), values(x).max())
 
     path = [
-        value for _, value in bfgs(objective, np.full(4, 3.0), np.eye(4), lambda value: 1e-6 * value, lambda: False)
+        at.branches.top for at in bfgs(objective, np.full(4, 3.0), np.eye(4), lambda value: 1e-6 * value, lambda: False)
     ]
     below = {"type": "ineq", "fun": lambda v: v[4] - values(v[:4])}
     best = scipy.optimize.minimize(lambda v: v[4], np.r_[np.zeros(4), 100], constraints=below, tol=1e-10).fun

@@ -7,7 +7,7 @@ import truth
 from processes import PI, measured, s, strongest
 
 import sofdesign as sof
-from sofdesign.synthesis import api, robust
+from sofdesign.synthesis import api, scenarios
 
 LAGS = 1 / (s + 1) ** 2
 
@@ -97,9 +97,9 @@ def test_a_slow_search_falls_back_on_a_gain_that_meets_the_constraints(monkeypat
             raise TimeoutError
         return solve(request, settings, deadline)
 
-    solve = api._design
-    monkeypatch.setattr(api, "_design", out_of_time)
-    monkeypatch.setattr(robust, "PATIENCE", 0)
+    solve = api._solve
+    monkeypatch.setattr(api, "_solve", out_of_time)
+    monkeypatch.setattr(scenarios, "PATIENCE", 0)
     design = strongest(sof.Uncertain(lambda k: sof.Process(k * LAGS, delay=1), k=(1, 3)))
     assert "no time left to minimise" in design.message and design.value == pytest.approx(1 / design.pid.Ki.item())
     assert sof.verify(sof.Process(3 * LAGS, delay=1), design).Ms <= 1.4

@@ -7,7 +7,6 @@ from numpy.typing import ArrayLike
 
 from ..._base import Array, real_array, whole_number
 from ..plant import Plant, require_sampled_alike
-from ..process import is_data
 from ..rational import Rounded
 from ..realisation import state_space
 from .controller import Structure
@@ -45,7 +44,7 @@ def as_gain(name: str, given: Any, plant: Plant) -> tuple[Array, Rounded | None]
     if isinstance(given, PID):
         given, mark = given._gain(name, plant)
     elif hasattr(given, "input_labels"):
-        require_sampled_alike(name, given.dt, plant.dt, LOST_PERIOD * (is_data(plant) and not plant.dt))
+        require_sampled_alike(name, given.dt, plant.dt, LOST_PERIOD * bool(plant._model.data and not plant.dt))
         given, order, mark = state_space(given)
         shaped(name, given[order:, order:], (plant.nu, plant.ny))
     elif isinstance(given, dict):

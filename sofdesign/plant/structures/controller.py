@@ -66,6 +66,26 @@ class Caveat(NamedTuple):
 class Structure(ABC):
     """A set of controllers, as the user states it."""
 
+    _saved_as: ClassVar[str] = ""
+    _kinds: ClassVar[dict[str, type[Structure]]] = {}  # those with a `_record`, by the key that holds it
+
+    def __init_subclass__(cls, saved_as: str | None = None) -> None:
+        if saved_as:
+            cls._saved_as, Structure._kinds[saved_as] = saved_as, cls
+
+    def _record(self) -> Any:
+        """Return the saved form."""
+        raise NotImplementedError
+
+    @classmethod
+    def _restore(cls, record: Any) -> Self:
+        raise NotImplementedError
+
+    def _misfit(self, K: Array, named: Any, plant: Plant, gain_bound: ArrayLike | None) -> str | None:
+        """Say how K, which `named` describes in this structure's terms, is not one of its controllers."""
+        admitted = self._plain(plant, gain_bound).admits(K, named)
+        return None if admitted else "K does not have the stated structure, or is beyond gain_bound"
+
     @abstractmethod
     def _controller(self, units: Units, dt: float, gain_bound: ArrayLike | None, fastest: float) -> Controller:
         """Check the structure against the plant's signals, and build its map. No pole may pass `fastest`."""
@@ -151,6 +171,10 @@ class Controller:
     def simpler(self) -> list[Structure]:
         """Return smaller structures whose controllers this one has too, the simplest first."""
         return list(self.lower_orders)
+
+    def simpler_in_response(self) -> list[Structure]:
+        """Return those that can matter when the poles need only be stable."""
+        return self.simpler()
 
     def caveat(self, allowed: Callable[[Array], bool]) -> Caveat | None:
         """Say why a proof about these matrices does not cover the structure, given a test of where poles may lie."""

@@ -71,6 +71,9 @@ class PID(Structure):
         times = (0, math.inf) if self.Tf is None else np.broadcast_to(self.Tf, 2)
         return replace(self, Tf=float(np.clip(np.min(found.Tf or 1.0), *times)))
 
+    def _misfit(self, K: Array, named: Any, plant: Plant, gain_bound: ArrayLike | None) -> str | None:
+        return Structure._misfit(self._with_filter(named) if named else self, K, named, plant, gain_bound)
+
     def _stacked(self) -> Array:
         return np.array([self.Kp, self.Ki, self.Kd], dtype=float)
 
@@ -154,6 +157,10 @@ class _PIDMap(Controller):
         dropped = [chosen for count in (2, 1) for chosen in itertools.combinations(terms, count)]
         return [replace(self.pid, **cast(Any, dict.fromkeys(chosen, 0.0))) for chosen in dropped]
 
+    def simpler_in_response(self) -> list[Structure]:
+        """With Kd = 0 the filter is stable and unseen. An integrator acts at rest however small Ki is."""
+        return [replace(self.pid, Ki=0.0)] * _can_vanish(self.pid.Ki)
+
     def caveat(self, allowed: Callable[[Array], bool]) -> Caveat | None:
         """A term that loses rank has fewer states, which matters unless their poles are allowed. And Tf may be ours."""
         assumed, settled = [], True
@@ -229,6 +236,9 @@ class _FilterMap(NamedMap):
 
     def simpler(self) -> list[Structure]:
         return [replace(pid, Tf=self.times) for pid in cast(list[PID], self.fixed.simpler())]
+
+    def simpler_in_response(self) -> list[Structure]:
+        return [replace(pid, Tf=self.times) for pid in cast(list[PID], self.fixed.simpler_in_response())]
 
     def require_stable_states(self) -> None:
         self.fixed.require_stable_states()

@@ -7,11 +7,13 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._base import Array, real_number
+from ..plant import Plant
 from ..ranges import Parametrised, Values
 from ..scaling import Units
 from .blocks import realised
@@ -23,7 +25,7 @@ from .named import NamedMap, at_speed
 AT_LIMIT, AT_ZERO = 1e-3, 1e-6
 
 
-class Tunable(Parametrised, Structure):
+class Tunable(Parametrised, Structure, saved_as="ranges"):
     """The structure of all the controllers that a function returns, for parameters within their ranges.
 
     Parameters
@@ -82,12 +84,19 @@ class Tunable(Parametrised, Structure):
         doubted, self._doubted = self._doubted, False
         return doubted
 
-    def _allows(self, values: Values, K: Array, shape: tuple[int, int], dt: float) -> bool:
-        """Say whether the values are within the ranges, and give K if the function is there to ask."""
-        inside = values.keys() == self.ranges.keys() and all(
-            a <= values[name] <= b for name, (a, b) in self.ranges.items()
-        )
-        return inside and (self.function is None or alike(K, self._gain(values, shape, dt), shape[0]))
+    def _record(self) -> Any:
+        return self.ranges
+
+    @classmethod
+    def _restore(cls, record: Any) -> Self:
+        return cls._inert(record)
+
+    def _misfit(self, K: Array, named: Any, plant: Plant, gain_bound: ArrayLike | None) -> str | None:
+        values, ranges = named or {}, self.ranges
+        fits = values.keys() == ranges.keys() and all(a <= values[name] <= b for name, (a, b) in ranges.items())
+        if fits and (self.function is None or alike(K, self._gain(values, (plant.nu, plant.ny), plant.dt), plant.nu)):
+            return None
+        return "K is not the controller for the stated parameters, or they are outside their ranges"
 
     def _limit_reached(self, name: str, value: float) -> str | None:
         low, high = self.ranges[name]

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -75,10 +75,9 @@ class Pulled:
 def _with_delay_channels(plant: Plant, z: Array, w: Array) -> tuple[Loop, Sequence[float]]:
     """Return the loop without its delays. Before w comes what each delay adds to its input, and before z that input."""
     late: Array = NONE
-    if plant._stand_in:
-        given = cast(Process, plant)
+    if (given := plant._model.feedback) and not given.exact:
         late, delays = np.flatnonzero(given.delay[0]), given.delay[0]
-        plant = given._without_delays()
+        plant = Process._of(given.with_delay(0 * given.delay, given.two_dof))
     A, B, C, D, B1, C1, D11, D12, D21, discrete = Loop.of(plant, channel=bool(len(z) or len(late)))
     columns = np.r_[plant._tracked + late, w]
     loads = np.pad(plant._tracked + late[:, None] == w, ((0, 0), (len(late), 0)))

@@ -1,4 +1,4 @@
-"""A closed loop over frequency. On a process it comes from the true delays or the data, never from the model."""
+"""One plant under one K. Its frequency response comes from the true delays or the data, never from the matrices."""
 
 from __future__ import annotations
 
@@ -6,19 +6,20 @@ import copy
 import math
 from collections.abc import Callable
 from functools import cached_property, lru_cache
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
 from .._base import Array
 from ..plant.conditioning import conditioned
+from ..plant.feedback import Feedback
 from ..plant.loop import Loop
 from ..plant.measured import Measured
 from ..plant.plant import Plant
-from ..plant.process import Process
 from ..plant.transfer import System, Transfer
+from ..plant.wiring import Wiring
 from .peaks import AROUND, REACH
-from .spectrum import eigenvalues
+from .spectrum import eigenvalues, identity
 
 # Frequencies this many times beyond the slowest and the fastest pole stand for zero and for infinity.
 STILL, ENDLESS = 1e-4, 1e5
@@ -30,37 +31,48 @@ LEAST_DAMPING = 1e-7
 INTEGRATOR = 1e-9
 # A careful search cuts each bracket into this many parts, that many times over.
 PARTS, CUTS = 16, 5
-# The goals on one plant share its sweep, and this many are kept.
+# The goals on one plant share its closed loop, and this many are kept.
 KEPT = 64
 
 View = Callable[[Array, Array], Array]  # the response of a process, from the points and the controller's there
 
 
-class Sweep:
-    """The loop that K closes. Points are values of s, and in discrete time stand for exp(s dt)."""
+class ClosedLoop:
+    """It is lazy, and serves every goal. Points are values of s, and in discrete time stand for exp(s dt).
+
+    With a `feedback` model the loop is G and C in negative feedback, where C is the controller with any fixed links.
+    `gain` is that C's matrix, and `ny` and `nu` are the sizes of G.
+    """
 
     _view: View | None = None
 
     def __init__(self, plant: Plant, K: Array) -> None:
+        model = plant._model
         self.plant, self.K, self.order, self.dt = plant, K, len(K) - plant.nu, float(plant.dt)
-        self.process = plant if isinstance(plant, Process) else None
-        self.data, self.lag = (self.process._data, self.process._lag) if self.process else (None, 0.0)
-        self.controller = Transfer(System.split(K, self.order))
+        self.feedback, self.data, self.lag = model.feedback, model.data, model.lag
+        self.wiring = model if isinstance(model, Wiring) else None
+        self.ny, self.nu = self.feedback.delay.shape if self.feedback else (plant.ny, plant.nu)
+        self.gain = self.wiring.joined(model.gain(K)) if self.wiring else model.gain(K)
+        self._known = dict[bytes, tuple[Array, ...]]()
 
-    def seen_as(self, view: View) -> Sweep:
+    @cached_property
+    def controller(self) -> Transfer:
+        return Transfer(System.split(self.gain, len(self.gain) - self.nu))
+
+    def seen_as(self, view: View) -> ClosedLoop:
         """Return the loop with another response in place of its process's."""
         other = copy.copy(self)
-        other._view, other.features = view, self.features
+        other._view, other._known, other.features, other.controller = view, {}, self.features, self.controller
         return other
 
     @cached_property
-    def cautious(self) -> Sweep:
+    def cautious(self) -> ClosedLoop:
         """The loop that figures are taken from. Where data does not show the phase, it has the worst one."""
         return self.seen_as(self._at_worst) if self.data and not self._view else self
 
     def _at_worst(self, s: Array, C: Array) -> Array:
         headroom, unknown = cast(Measured, self.data).at_worst(s.imag)
-        G = cast(Process, self.process)._response(s) * headroom
+        G = cast(Feedback, self.feedback).response(s) * headroom
         L = times(G[unknown], C[unknown])
         values = L[:, 0] if L.shape[1] == 1 else np.linalg.eigvals(np.nan_to_num(L))
         largest = np.take_along_axis(values, np.abs(values).argmax(axis=1)[:, None], axis=1)
@@ -68,11 +80,14 @@ class Sweep:
         return G
 
     def _plant(self, s: Array, C: Array) -> Array:
-        return self._view(s, C) if self._view else cast(Process, self.process)._response(s)
+        return self._view(s, C) if self._view else cast(Feedback, self.feedback).response(s)
 
     @cached_property
     def closed(self) -> Loop:
-        return _loop(self.plant, self.order).closed(self.K)
+        closed, model = _loop(self.plant, self.order).closed(self.K), self.plant._model
+        if model.uses is None:
+            return closed
+        return closed.part(np.r_[~model.foreign_states(self.K), np.ones(self.plant.nx, dtype=bool)])
 
     @cached_property
     def poles(self) -> Array:
@@ -82,7 +97,7 @@ class Sweep:
     @cached_property
     def open_poles(self) -> Array:
         """The poles of the controller and of a process."""
-        return np.concatenate((self.controller.poles, self.process._poles if self.process else ()))
+        return np.concatenate((self.controller.poles, self.feedback.poles if self.feedback else ()))
 
     @cached_property
     def features(self) -> Array:
@@ -98,13 +113,12 @@ class Sweep:
     def grid(self, density: int, more: Array | None = None) -> Array:
         """Return `density` frequencies a decade, and some around each resonance, of the loop or of `more` poles."""
         s = self.features if more is None else np.concatenate((self.features, more))
-        speeds, sharp = np.abs(s), s[s.imag > np.abs(s.real)]
+        speeds = np.abs(s)
         slowest, fastest = speeds.min(), speeds.max()
         low, high = math.floor(density * (math.log10(slowest) - REACH)), density * (math.log10(fastest) + REACH)
-        widths = np.maximum(np.abs(sharp.real), LEAST_DAMPING * sharp.imag)
-        parts = [
+        parts: list[Any] = [
             10 ** ((np.arange(low, high) + OFFSET) / density),
-            np.abs(sharp.imag[:, None] + widths[:, None] * (AROUND + OFFSET / 10)).ravel(),
+            around_resonances(s, 1.0),
             (100 * STILL * slowest, fastest * math.sqrt(ENDLESS)),
             self.data.points if self.data else (),
         ]
@@ -120,45 +134,47 @@ class Sweep:
         low, high = speeds.min() / 30, math.pi / self.dt if self.dt else 10 * fastest
         return within(np.concatenate((grid, np.geomspace(low, high, density))), low, high)
 
-    def ripple(self, grid: Array, wanted: Array, per_period: int, most: int) -> Array:
-        """Return the frequencies that resolve the delays' ripple next to the wanted ones: at most `most` in a step."""
-        step, widths = 2 * math.pi / (self.lag * per_period), np.diff(grid)
-        at = np.flatnonzero((wanted[:-1] | wanted[1:]) & (widths > step))
-        counts = np.minimum(widths[at] // step, most).astype(int)
-        places = np.arange(1, counts.sum() + 1) - np.repeat(counts.cumsum() - counts, counts)
-        return cast(
-            Array, np.repeat(grid[at], counts) + places * np.repeat(np.minimum(step, widths[at] / (counts + 1)), counts)
-        )
-
     def sides(self, s: Array) -> tuple[Array, Array]:
-        """Return the responses of a process and of the controller in its negative feedback."""
-        C = self._feedback(self.controller(self.points(s)))
-        return self._plant(s, C), C
+        """Return G and C."""
+        G, C, *_ = self._responses(s)
+        return G, C
+
+    def _responses(self, s: Array) -> tuple[Array, ...]:
+        """Return G, C, the whole controller and I + G C. On a grid of the search, every goal gets the same ones."""
+        if (found := self._known.get(key := s.tobytes())) is None:
+            C = self._fed_back(whole := self.controller(self.points(s)))
+            found = (G := self._plant(s, C)), C, whole, times(G, C) + identity(self.ny)
+            if key in cast(Feedback, self.feedback).sampled:
+                self._known[key] = found
+        return found
 
     def return_difference(self, s: Array) -> Array:
         """Return det(I + G C)."""
-        L = times(*self.sides(s))
-        return determinant(np.eye(L.shape[1]) + L)
+        return determinant(self._responses(s)[3])
 
-    def _feedback(self, M: Array) -> Array:
+    def _fed_back(self, M: Array) -> Array:
         """With two degrees of freedom, the columns for y take the place of those for e."""
-        return M if self.plant.ny == self.plant._tracked else -M[..., self.plant._tracked :]
+        return -M[..., self.ny :] if cast(Feedback, self.feedback).two_dof else M
 
-    def _on_process(self, s: Array, w: Array, last: int) -> Array:
-        """Return e, y and u, as far as the entry `last`, for these inputs. No small e comes by cancellation."""
-        C = self._feedback(whole := self.controller(self.points(s)))
-        ny, nu = (G := self._plant(s, C)).shape[1:]
-        S, reference, forward = inverse(np.eye(ny) + times(G, C)), np.eye(ny, ny + nu), None
-        e = S if w.max() < ny and C is whole else np.concatenate((S, -times(S, G)), axis=2)
+    def signals(self, z: Array, w: Array) -> tuple[Array, Array]:
+        """Return where these entries of the plant's z and w lie in (e, y, u) and in (r, d, n)."""
+        return (self.wiring.z[z], self.wiring.w[w]) if self.wiring else (z, w)
+
+    def around(self, s: Array, w: Array | slice, last: float = math.inf) -> Array:
+        """Return e, y and u, as far as the entry `last`, for some of r, d and n. No small e comes by cancellation."""
+        (G, C, whole, difference), ny, nu = self._responses(s), self.ny, self.nu
+        S, forward = inverse(difference), None
+        e = np.concatenate((S, -times(S, G)), axis=2)
         if C is not whole:  # r acts as n does, and as a load through the rest of its own controller
-            forward, reference = whole[..., :ny] - C, np.hstack((reference, np.eye(ny)))
+            forward = whole[..., :ny] - C
             e = np.concatenate((S + times(e[..., ny:], forward), e[..., ny:], S), axis=2)
         if last < ny:
             return e[:, :, w]
-        u = times(C, e[:, :, w])
+        reference = np.eye(ny, e.shape[2]) + np.eye(ny, e.shape[2], ny + nu)
+        u = times(C, e := e[:, :, w])
         if forward is not None:
             u = u + np.pad(forward, ((0, 0), (0, 0), (0, nu + ny)))[:, :, w]
-        return np.concatenate((e[:, :, w], reference[:, w] - e[:, :, w], u), axis=1)
+        return np.concatenate((e, reference[:, w] - e, u), axis=1)
 
     def loop_gain(self, s: Array) -> Array:
         """Return the largest size that an eigenvalue of G C can have, whatever the phases of the entries."""
@@ -167,37 +183,39 @@ class Sweep:
 
     def response(self, s: Array, z: Array, w: Array) -> Array:
         """Return the closed loop from these entries of w to these of z."""
-        if self.process is None:
+        if self.feedback is None:
             return self._whole(self.points(s))[:, z][:, :, w]
-        return self._on_process(s, w, z.max())[:, z]
+        z, w = self.signals(z, w)
+        return self.around(s, w, max(z.tolist()))[:, z]
 
     def factors(self, s: Array, z: Array, w: Array) -> tuple[Array, Array, Array]:
         """Return `response`, and L and R such that it changes by ``L dK R``."""
-        nz, nw, nu, ny = self.plant.nz, self.plant.nw, self.plant.nu, self.plant._tracked
-        if self.process is None:
+        if self.feedback is None:
             whole = self._whole(self.points(s))
-            return whole[:, z][:, :, w], whole[:, z, nw:], whole[:, nz:, w]
-        whole, (reads, drives) = self._on_process(s, np.arange(nw), nz), self._controller_factors(s)
-        measured, r = whole[:, :ny], np.broadcast_to(np.eye(ny, nw), (len(s), ny, nw))
-        measured = measured if ny == self.plant.ny else np.concatenate((r, r - measured), axis=1)
-        acting = whole[:, :, ny : ny + nu] + np.eye(nz, nu, -2 * ny)  # a change in u acts as d does, and shows in u too
-        return whole[:, z][:, :, w], times(acting[:, z], reads), times(drives, measured[:, :, w])
+            return whole[:, z][:, :, w], whole[:, z, self.plant.nw :], whole[:, self.plant.nz :, w]
+        (z, w), (reads, drives), ny, nu = self.signals(z, w), self._controller_factors(s), self.ny, self.nu
+        whole = self.around(s, np.s_[:], last := max(z.tolist()))
+        rows, measured = whole[:, z], whole[:, :ny, w]
+        if self.feedback.two_dof:
+            r = np.broadcast_to(np.eye(ny, whole.shape[2]), (len(s), ny, whole.shape[2]))
+            measured = np.concatenate((r, r - whole[:, :ny]), axis=1)[:, :, w]
+        acting = rows[:, :, ny : ny + nu]  # a change in u acts as d does, and shows in u too
+        acting = acting if last < 2 * ny else acting + np.eye(2 * ny + nu, nu, -2 * ny)[z]
+        return rows[:, :, w], times(acting, reads), times(drives, measured)
 
     def controller_factors(self, s: Array) -> tuple[Array, Array]:
         """Return L and R such that the C of `sides` changes by ``L dK R``."""
         reads, drives = self._controller_factors(s)
-        return reads, self._feedback(drives)
+        return reads, self._fed_back(drives)
 
     def _controller_factors(self, s: Array) -> tuple[Array, Array]:
         K, k = self.K, self.order
-        resolvents = np.linalg.inv(self.points(s)[:, None, None] * np.eye(k) - K[:k, :k])
-        reads, drives = (
-            np.zeros((len(s), len(K) - k, len(K)), complex),
-            np.zeros((len(s), K.shape[1], K.shape[1] - k), complex),
-        )
-        reads[:, :, :k], reads[:, :, k:] = K[k:, :k] @ resolvents, np.eye(len(K) - k)
-        drives[:, :k], drives[:, k:] = resolvents @ K[:k, k:], np.eye(K.shape[1] - k)
-        return reads, drives
+        resolvents = np.linalg.inv(self.points(s)[:, None, None] * identity(k) - K[:k, :k])
+        reads = np.empty((len(s), len(K) - k, len(K)), complex)
+        drives = np.empty((len(s), K.shape[1], K.shape[1] - k), complex)
+        reads[:, :, :k], reads[:, :, k:] = K[k:, :k] @ resolvents, identity(len(K) - k)
+        drives[:, :k], drives[:, k:] = resolvents @ K[:k, k:], identity(K.shape[1] - k)
+        return (self.wiring.controls @ reads, drives @ self.wiring.measurements) if self.wiring else (reads, drives)
 
     @cached_property
     def _whole(self) -> Transfer:
@@ -205,18 +223,18 @@ class Sweep:
         return Transfer(System.split(closed.system(), len(closed.A)))
 
 
-def sweep(plant: Plant, K: Array) -> Sweep:
-    return _sweep(plant, K.tobytes(), K.shape)
+def closed_loop(plant: Plant, K: Array) -> ClosedLoop:
+    return _closed_loop(plant, K.tobytes(), K.shape)
 
 
 @lru_cache(KEPT)
-def _sweep(plant: Plant, entries: bytes, shape: tuple[int, ...]) -> Sweep:
-    return Sweep(plant, np.frombuffer(entries).reshape(shape))
+def _closed_loop(plant: Plant, entries: bytes, shape: tuple[int, ...]) -> ClosedLoop:
+    return ClosedLoop(plant, np.frombuffer(entries).reshape(shape))
 
 
 @lru_cache(KEPT)
 def _loop(plant: Plant, order: int) -> Loop:
-    return Loop.of(conditioned(plant), order, channel=not isinstance(plant, Process))
+    return Loop.of(conditioned(plant), order, channel=not plant._model.feedback)
 
 
 def times(left: Array, right: Array) -> Array:
@@ -250,6 +268,23 @@ def spectral_radius(M: Array) -> Array:
 def in_s(poles: Array, dt: float) -> Array:
     """Return poles as values of s. One near z = 0 is as fast as any that sampling shows."""
     return np.log(np.where(np.abs(poles) > math.exp(-math.pi), poles, math.exp(-math.pi)) + 0j) / dt if dt else poles
+
+
+def around_resonances(poles: Array, damping: float) -> Array:
+    """Return some frequencies around each of these poles whose real part is below that share of its frequency."""
+    sharp = poles[damping * poles.imag > np.abs(poles.real), None]
+    widths = np.maximum(np.abs(sharp.real), LEAST_DAMPING * sharp.imag)
+    return cast(Array, np.abs(sharp.imag + widths * np.add(AROUND, OFFSET / 10)).ravel())
+
+
+def ripple(lag: float, grid: Array, wanted: Array, per_period: int, most: int) -> Array:
+    """Return the frequencies that resolve a delay's ripple next to the wanted ones: at most `most` in a step."""
+    step, widths = 2 * math.pi / (lag * per_period), np.diff(grid)
+    at = np.flatnonzero((wanted[:-1] | wanted[1:]) & (widths > step))
+    counts = np.minimum(widths[at] // step, most).astype(int)
+    places = np.arange(1, counts.sum() + 1) - np.repeat(counts.cumsum() - counts, counts)
+    steps = np.minimum(step, widths[at] / (counts + 1))
+    return cast(Array, np.repeat(grid[at], counts) + places * np.repeat(steps, counts))
 
 
 def within(frequencies: Array, low: float, high: float) -> Array:

@@ -10,14 +10,16 @@ from .._base import Array, Deadline, percent
 from ..goals.request import Request
 from ..plant.structures.controller import Controller, Structure
 from ..proofs.impossibility import Reason, advice, within
-from ..results.design import Design
+from ..results.account import Account
+from ..results.candidate import Candidate
 from ..results.outcome import Status
 from ..search.branching import Branching
 from ..search.criteria import require_plants
 from ..search.knowledge import AS_SAMPLED
 from ..search.search import Search
+from .driver import drive
 from .ladder import Ladder
-from .run import STARTS_BEFORE_PROOFS, Run, infeasible
+from .run import STARTS_BEFORE_PROOFS, Run
 from .settings import Settings
 
 # The shares of the remaining time for the local design, for each simpler structure, and for a start from a box.
@@ -35,39 +37,42 @@ class _Local(Ladder):
             search.starts = len(search.trails)
 
 
-def design_globally(request: Request, settings: Settings, deadline: Deadline) -> Design:
+def search_globally(request: Request, settings: Settings, deadline: Deadline) -> Candidate:
     request.require_certain("global_search")
     require_plants(request)
     bounding = replace(settings, lower_bound=settings.lower_bound is not False)
     local = _Local(request, bounding, deadline.share(LOCAL_SHARE))
-    local.options = settings.recorded(request.plants[0])
     controller = local.task.controller
     if choice := controller.size or controller.narrowed:  # any refusal comes before the starts
         Branching(request, controller, controller.origin, settings.gap)
-    design = local.design()
+    found = drive(local)
     if not choice:  # a finite norm leaves just one gain
-        return replace(design, lower_bound=design.value if request.objectives else None)
-    if design.status == Status.INFEASIBLE or local.interrupted or (design.success and not request.objectives):
-        return replace(design, elapsed=deadline.elapsed, options=local.options)
-    return replace(_Settling(local, design, deadline).outcome(), elapsed=deadline.elapsed, options=local.options)
+        return replace(found, lower_bound=found.value if request.objectives else None)
+    if (
+        found.status == Status.INFEASIBLE
+        or found.account.stop == "interrupt"
+        or (found.solved and not request.objectives)
+    ):
+        return found
+    return _GlobalSearch(local, found, deadline).outcome()
 
 
-class _Settling:
+class _GlobalSearch:
     """A PID without Ki or Kd has fewer states than the boxes of its full form, so each such form has boxes too."""
 
-    def __init__(self, local: Run, design: Design, deadline: Deadline) -> None:
-        self.local, self.best, self.deadline = local, design, deadline
+    def __init__(self, local: Run, best: Candidate, deadline: Deadline) -> None:
+        self.local, self.best, self.deadline = local, best, deadline
         self.request, self.gap, self.controller = local.request, local.settings.gap, local.task.controller
-        self.convex = -math.inf if design.lower_bound is None else design.lower_bound
+        self.convex = -math.inf if best.lower_bound is None else best.lower_bound
         self.searched: list[Branching] = []
         self.covered = True  # every simpler form has boxes
         self.interrupted, self.misses, self.waiting = False, 0, 0
 
     @property
     def value(self) -> float:
-        return math.inf if self.best.value is None or not self.best.success else self.best.value
+        return self.best.value
 
-    def outcome(self) -> Design:
+    def outcome(self) -> Candidate:
         simpler = [] if self.controller.has_free_states else map(self._simpler, self.controller.simpler())
         controllers, runs = zip(*filter(None, simpler), (self.controller, self.local), strict=True)
         self.searched = [Branching(self.request, each, self._anchor(each), self.gap) for each in controllers]
@@ -83,8 +88,8 @@ class _Settling:
         except KeyboardInterrupt:
             self.interrupted = True
         lower = min(branching.lower for branching in self.searched)
-        found = self._bracketed(lower) if self.best.success else self._unmet(lower)
-        return replace(found, _discarded=last.discarded)
+        found = self._bracketed(lower) if self.best.solved else self._unmet(lower)
+        return replace(found, discarded=last.discarded)
 
     def _simpler(self, structure: Structure) -> tuple[Controller, Run | None] | None:
         """Return a simpler form's gains, and a run on them unless a goal seems infinite there; the boxes will tell."""
@@ -98,10 +103,10 @@ class _Settling:
         return None
 
     def _anchor(self, controller: Controller) -> Array:
-        theta = controller.theta_for(self.best._named)
+        theta = controller.theta_for(self.best.named)
         if theta is not None:
             return controller.parameters(theta)
-        K = self.best._attempt
+        K = self.best.K
         return controller.coordinates(K if K is not None and K.shape == controller.offset.shape else controller.centre)
 
     def _search(self, run: Run | None, branching: Branching, deadline: Deadline) -> None:
@@ -113,35 +118,28 @@ class _Settling:
     def _offer(self, run: Run, branching: Branching, parameters: Array) -> float:
         """Start from a better gain. After each that fails its check, twice as many are passed over."""
         point = run.task.point(run.task.controller.theta_of(parameters))
-        margin = WORTH_A_START * (self.value - branching.cutoff) if self.best.success else 0.0
+        margin = WORTH_A_START * (self.value - branching.cutoff) if self.best.solved else 0.0
         if not (run.task.meets(point) and point.value < self.value - margin):
             return self.value
         if self.waiting:
             self.waiting -= 1
             return self.value
-        search = Search(run.task, run.strategy, self.deadline.share(START_SHARE), None, 1)
-        run.deadline, search.baselines = self.deadline, []
-        search.start_from(point.theta, search.deadline, "branching")
-        if search.extra[0].interrupted:
-            raise KeyboardInterrupt
-        search.trails, search.extra = search.extra, []
-        search.baselines.append(search.ranked[0])  # so that none of the value is traded for a smaller gain
-        found = run.verified(search)
-        if found is not None and (not self.best.success or (found.value or 0.0) < self.value):
-            self.best = found._told(source="branching")
+        found = run.from_box(point.theta, self.deadline.share(START_SHARE))
+        if found.beats(self.best):
+            self.best = found.noting(source="branching")
         else:
             self.misses, self.waiting = self.misses + 1, 2**self.misses
-        if search.interrupted:
+        if found.account.stop == "interrupt":
             raise KeyboardInterrupt
         return self.value
 
-    def _bracketed(self, lower: float) -> Design:
+    def _bracketed(self, lower: float) -> Candidate:
         if not self.request.objectives:
             return self.best
         bound, best = min(max(lower, self.convex), self.value), self.best
         self.searched[-1].best = self.value
         if bound >= self.searched[-1].cutoff:
-            best = best._told(unconfirmed=False, stop="finished")
+            best = best.noting(unconfirmed=False, stop="finished")
             verdict = f"It is globally optimal within {percent(self.gap)}: no allowed gain is below {bound:.6g}."
         elif bound > -math.inf:
             verdict = f"The global optimum lies between {bound:.6g} and {self.value:.6g}; {self._ending()}."
@@ -150,12 +148,12 @@ class _Settling:
         sentences = [verdict, *[AS_SAMPLED] * self.controller.drawn_only]
         if assumed := self._assumption():
             sentences.append(f"That holds while {assumed[0]}.")
-        return replace(best, lower_bound=bound if bound > -math.inf else None)._told(*sentences)
+        return replace(best, lower_bound=bound if bound > -math.inf else None).noting(*sentences)
 
-    def _unmet(self, lower: float) -> Design:
+    def _unmet(self, lower: float) -> Candidate:
         if lower < math.inf:
             undecided = next(each for each in reversed(self.searched) if each.lower < math.inf)
-            return self.best._told(undecided.evidence(), f"{self._ending().capitalize()}.", evidence="")
+            return self.best.noting(undecided.evidence(), f"{self._ending().capitalize()}.", evidence="")
         count = sum(branching.examined for branching in self.searched)
         reason = (
             f"No gain{within(self.controller)} meets the request: branch and bound tested {count:,} boxes, and each "
@@ -163,9 +161,11 @@ class _Settling:
         )
         reason = f"{AS_SAMPLED} {reason}" if self.controller.drawn_only else reason
         if assumed := self._assumption():
-            return replace(self.best, message=f"It is impossible while {assumed[0]}. {reason} {assumed[1]}")
+            return replace(
+                self.best, account=Account(proof=f"It is impossible while {assumed[0]}. {reason} {assumed[1]}")
+            )
         remedy = advice(self.local.knowledge.families[0], bounded=bool(self.request.bounds))
-        return infeasible(Reason(reason, remedy), self.request, self.local.settings, self.deadline)
+        return Candidate.impossible(self.request, Reason(reason, remedy))
 
     def _assumption(self) -> tuple[str, str] | None:
         """Name what the boxes assume of the structure, and the remedy, unless they cover all of it."""

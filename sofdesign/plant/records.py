@@ -8,12 +8,8 @@ import scipy
 from flint import fmpq
 
 from .._base import real_array
-from ..plant.delays import checked_delay
-from ..plant.measured import Measured
-from ..plant.plant import MATRIX_NAMES, Matrix, Plant, _sample_time, dense
-from ..plant.process import Process
-from ..plant.rational import Rounded
-from ..plant.transfer import System
+from .plant import MATRIX_NAMES, Matrix, Plant, _sample_time, dense
+from .rational import Rounded
 
 # Saved designs carry these, and hold their plants in the layout below.
 DESIGN_FORMAT, DESIGN_VERSION = "sofdesign-design", 2
@@ -55,68 +51,26 @@ def matrix_from(name: str, record: Any) -> Matrix:
 
 def plant_record(plant: Plant) -> dict[str, Any]:
     about = {"name": plant.name, "dt": plant.dt} | ({"notes": list(plant._notes)} if plant._notes else {})
-    if isinstance(plant, Process):
-        return about | {"process": _process_record(plant)}
+    if plant._saved_as:
+        return about | {plant._saved_as: plant._record()}
     matrices = {key: matrix_record(getattr(plant, key)) for key in MATRIX_NAMES if getattr(plant, key) is not None}
-    return about | {"labels": plant._labels} | matrices | _mark_record(plant._rounded)
+    return about | {"labels": plant._labels} | matrices | mark_record(plant._rounded)
 
 
-def _process_record(process: Process) -> dict[str, Any]:
-    """Save G and its delays, and not the matrices that follow from them."""
-    record: dict[str, Any] = {
-        "inputs": list(process._names[0]),
-        "outputs": list(process._names[1]),
-        "delay": process.delay.tolist(),
-    }
-    record["two_dof"] = process.two_dof
-    if system := process._system:
-        return record | dict(zip("ABCD", map(matrix_record, system), strict=True)) | _mark_record(process._mark)
-    data = process._data
-    assert data is not None
-    parts = {"frequencies": data.frequencies, "real": data.response.real, "imaginary": data.response.imag}
-    counts: dict[str, Any] = {"unstable": data.unstable, "integrators": data.integrators}
-    return record | {key: part.tolist() for key, part in parts.items()} | counts
-
-
-def _mark_record(mark: Rounded | None) -> dict[str, Any]:
+def mark_record(mark: Rounded | None) -> dict[str, Any]:
     if mark is None:
         return {}
     return {"realises": None if mark.exact is None else [list(map(str, row)) for row in mark.exact]}
 
 
 def plant_from(record: dict[str, Any]) -> Plant:
-    if "process" in record:
-        plant: Plant = _process_from(record["process"], _sample_time(record["dt"]), record["name"])
+    if kind := next((key for key in record if key in Plant._kinds), None):
+        plant = Plant._kinds[kind]._restore(record[kind], _sample_time(record["dt"]), record["name"])
     else:
         matrices = {key: matrix_from(key, record[key]) for key in MATRIX_NAMES if key in record}
         plant = marked(Plant(**matrices, dt=record["dt"], name=record["name"], labels=record["labels"]), record)
     plant._notes = tuple(map(str, record.get("notes", ())))
     return plant
-
-
-def _process_from(record: dict[str, Any], dt: float, name: str | None) -> Process:
-    inputs, outputs = (list(map(str, record[key])) for key in ("inputs", "outputs"))
-    shape, mark = (len(outputs), len(inputs)), None
-    source: System | Measured
-    if "frequencies" in record:
-        response = real_array("real", record["real"]) + 1j * real_array("imaginary", record["imaginary"])
-        source = Measured(
-            record["frequencies"], response.reshape(-1, *shape), dt, record["unstable"], record["integrators"]
-        )
-    elif record["A"] == []:
-        source = System.split(real_array("D", record["D"]).reshape(shape), 0)
-    else:
-        G = marked(Plant(*(matrix_from(key, record[key]) for key in "ABCD")), record)
-        source, mark = System(G.A, G.B, G.C, G.D.reshape(shape)), G._rounded
-    return Process._of(
-        source,
-        mark,
-        checked_delay(record["delay"], shape, dt),
-        dt,
-        name,
-        (inputs, outputs),
-        bool(record.get("two_dof")),
-    )
 
 
 def marked(plant: Plant, record: dict[str, Any]) -> Plant:
