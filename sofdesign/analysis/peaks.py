@@ -18,7 +18,7 @@ from .spectrum import right_modes
 # The diagonal form is used unless cancellation between its modes could cost this share of the norm.
 MODAL_ERROR = 1e-8
 # The sweep has this many points a decade, and reaches that many decades beyond the poles.
-POINTS_PER_DECADE, REACH = 7, 0.7
+POINTS_PER_DECADE, REACH = 5, 0.7
 # It also has points at these multiples of a resonance's width from its centre.
 AROUND = (-1.3, -0.5, 0.0, 0.5, 1.3)
 # A frequency this many times the fastest pole's speed stands for infinity.
@@ -28,7 +28,7 @@ LOWEST_PEAK, MOST_PEAKS = 0.03, 12
 # A peak or a lesser singular value is a rival of the norm from this share of it on. Only rivals are located finely.
 RIVAL = 0.7
 # A peak is located once its three samples agree to this share; a parabola through them then squares the error.
-SETTLED, MOST_ZOOMS = 1e-3, 6
+SETTLED, MOST_ZOOMS = 3e-3, 6
 # With more signals than this on both sides, the sweep takes that many steps of the power method at each frequency.
 MOST_EXACT_SIGNALS, POWER_STEPS = 14, 12
 # A sweep is split so that no array has more entries than this.
@@ -43,7 +43,8 @@ class Response:
     def __init__(self, closed: Loop) -> None:
         self.closed, (self.poles, self._vectors) = closed, right_modes(closed.A)
         self.continuous_poles = (self.poles - 1) / (self.poles + 1) if closed.discrete else self.poles
-        self._modal = False
+        speeds, self._modal = np.abs(self.continuous_poles).tolist(), False
+        self.slowest, self.fastest = min(speeds), max(speeds)
 
     def peaks(self, hints: tuple[float, ...] = (), ceiling: float = math.inf) -> Array | None:
         """Return the frequencies of a stable loop's local maxima; None once the norm is known to pass `ceiling`."""
@@ -52,16 +53,14 @@ class Response:
 
     def singular_values(self, frequencies: Array) -> tuple[Array, Array, Array, Array]:
         """Return each frequency's top singular value and its rivals: value, gradient, frequency, rank."""
-        loop = self.closed
+        loop, (nz, nw) = self.closed, self.closed.D11.shape
+        outputs = np.concatenate((loop.C1, loop.C))
         if self._modal:
-            resolvents = 1 / (self._points(frequencies)[:, None, None] - self.poles)
-            seen, measured = resolvents * self._C1, (resolvents * loop.C.dot(self._vectors)) @ self._B1
-            T, acting = seen @ self._B1, seen @ self._B
+            whole = outputs.dot(self._vectors) / (self._points(frequencies)[:, None, None] - self.poles) @ self._inputs
         else:
-            nw, driven = loop.B1.shape[1], self._solved(frequencies, np.concatenate((loop.B1, loop.B), axis=1))
-            T, acting, measured = loop.C1 @ driven[..., :nw], loop.C1 @ driven[..., nw:], loop.C @ driven[..., :nw]
-        U, values, V = np.linalg.svd(T + loop.D11, full_matrices=False)
-        left, right = U.conj().mT @ (acting + loop.D12), V.conj() @ (measured + loop.D21).mT
+            whole = outputs @ self._solved(frequencies, np.concatenate((loop.B1, loop.B), axis=1))
+        U, values, V = singular_triplets(whole[:, :nz, :nw] + loop.D11)
+        left, right = U.conj().mT @ (whole[:, :nz, nw:] + loop.D12), V.conj() @ (whole[:, nz:, :nw] + loop.D21).mT
         kept = values >= RIVAL * values.max()
         kept[:, 0] = True
         at, rank = kept.nonzero()
@@ -70,18 +69,17 @@ class Response:
 
     def _grid(self, hints: tuple[float, ...]) -> Array:
         poles = self.continuous_poles.tolist()
-        speeds = list(map(abs, poles))
-        low, high = math.log10(min(speeds)) - REACH, math.log10(max(speeds)) + REACH
+        low, high = math.log10(self.slowest) - REACH, math.log10(self.fastest) + REACH
         around = [abs(s.imag + s.real * width) for s in poles if s.imag > -s.real for width in AROUND]
         lattice = _lattice(math.floor(POINTS_PER_DECADE * low), math.ceil(POINTS_PER_DECADE * high))
-        grid = sorted([0.0, INFINITE * max(speeds), *hints, *lattice, *around])
+        grid = sorted([0.0, INFINITE * self.fastest, *hints, *lattice, *around])
         return np.array([0.0] + [high for low, high in itertools.pairwise(grid) if high - low > 1e3 * EPSILON * high])
 
     def _first_sweep(self, grid: Array) -> Array:
         """ClosedLoop in diagonal form, and again on the matrices themselves if that form cannot be trusted."""
         loop, nw = self.closed, self.closed.B1.shape[1]
         *_, inputs, singular = lapack.zgesv(self._vectors, np.concatenate((loop.B1, loop.B), axis=1))
-        self._B1, self._B, self._C1 = inputs[:, :nw], inputs[:, nw:], loop.C1.dot(self._vectors)
+        self._inputs, self._B1, self._C1 = inputs, inputs[:, :nw], loop.C1.dot(self._vectors)
         distances = 1 - np.abs(self.poles) if loop.discrete else -self.poles.real
         terms = (np.abs(self._C1).max(axis=0) * np.abs(self._B1).max(axis=1)).dot(1 / distances)
         self._modal = not singular and terms < EPSILON**-4
@@ -130,17 +128,22 @@ def _lattice(first: int, last: int) -> list[float]:
 
 def located(grid: Array, squares: Array, squares_at: Callable[[Array], Array], ceiling: float) -> Array | None:
     """Return the frequencies of the local maxima of a gain, given its squares on a grid; None above `ceiling`."""
-    top = squares.max()
+    top = float(squares.max())
     if not top <= ceiling * abs(ceiling):
         return None
     if not top:
         return grid[:1]
-    x, y = (grid * grid).tolist(), (top / (squares + EPSILON**2 * top)).tolist()
-    inner = [i for i in range(1, len(x) - 1) if y[i - 1] > y[i] <= y[i + 1] and y[i] < LOWEST_PEAK**-2]
-    found = [x[i] for i in (0, -1) if y[i] < RIVAL**-2]
+    middle = squares[1:-1]
+    inner = ((middle > squares[:-2]) & (middle >= squares[2:]) & (middle > LOWEST_PEAK**2 * top)).nonzero()[0]
+    if len(inner) > MOST_PEAKS:
+        inner = inner[np.argsort(-middle[inner])[:MOST_PEAKS]]
+    found, floor = [grid[i] ** 2 for i in (0, -1) if squares[i] > RIVAL**2 * top], EPSILON**2 * top
     brackets = [
-        list(zip(x[i - 1 : i + 2], y[i - 1 : i + 2], strict=True))
-        for i in sorted(inner, key=y.__getitem__)[:MOST_PEAKS]
+        [
+            (w * w, top / (square + floor))
+            for w, square in zip(grid[i : i + 3].tolist(), squares[i : i + 3].tolist(), strict=True)
+        ]
+        for i in inner.tolist()
     ]
     for _ in range(MOST_ZOOMS):
         plans = [(bracket, _next_samples(*bracket)) for bracket in brackets]
@@ -148,7 +151,7 @@ def located(grid: Array, squares: Array, squares_at: Callable[[Array], Array], c
         if not (plans := [plan for plan in plans if len(plan[1]) > 1]):
             return np.sqrt(found)
         squares = squares_at(np.sqrt([points for _, points in plans]).ravel())
-        values = (top / (squares + EPSILON**2 * top)).reshape(-1, 3).tolist()
+        values = (top / (squares + floor)).reshape(-1, 3).tolist()
         brackets = [
             _narrowed([*old, *zip(points, new, strict=True)]) for (old, points), new in zip(plans, values, strict=True)
         ]
@@ -165,7 +168,7 @@ def _next_samples(left: Sample, middle: Sample, right: Sample) -> list[float]:
         return [b]
     vertex = (a + b) / 2 - down / (2 * curvature)
     room = min(vertex - a, c - vertex)
-    if spread < SETTLED or not room > 0:
+    if spread < max(SETTLED, yb - 1) or not room > 0:
         return [vertex if room > 0 else b]
     half = max(math.sqrt(SETTLED / 10 * yb / curvature), abs(vertex - b) / 4, room / 8 * (spread > 0.05))
     half = min(half, room / 2)
@@ -178,12 +181,22 @@ def _narrowed(samples: list[Sample]) -> list[Sample]:
     return samples[best - 1 : best + 2]
 
 
+def singular_triplets(matrices: Array) -> tuple[Array, Array, Array]:
+    """Return the thin singular value decomposition of each matrix in a stack."""
+    count, rows, columns = matrices.shape
+    if min(rows, columns) > 1:
+        return np.linalg.svd(matrices, full_matrices=False)
+    values, one = np.sqrt(largest_squares(matrices))[:, None], np.ones((count, 1, 1))
+    unit = matrices / (values[:, None] + np.finfo(float).tiny)
+    return (unit, values, one) if columns == 1 else (one, values, unit)
+
+
 def largest_squares(matrices: Array) -> Array:
     """Return the square of the 2-norm of each matrix in a stack."""
     rows, columns = matrices.shape[1:]
     if min(rows, columns) == 1:
         flat = np.ascontiguousarray(matrices).reshape(len(matrices), -1).view(float)
-        return cast(Array, np.einsum("ij,ij->i", flat, flat))
+        return cast(Array, np.vecdot(flat, flat))
     adjoints = matrices.conj().mT
     gram = matrices @ adjoints if rows < columns else adjoints @ matrices
     if min(rows, columns) == 2:

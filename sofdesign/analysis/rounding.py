@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from .._base import EPSILON, Array
+from ..plant.scaling import FEW_STATES, closure
 from .region import Edge
 from .spectrum import eigenvalues
 
@@ -20,13 +21,17 @@ def blocks(pattern: Array) -> Iterator[tuple[Array, ...]]:
 
     The poles of one block owe nothing to the others, however fast those are.
     """
-    count, labels = scipy.sparse.csgraph.connected_components(pattern != 0, connection="strong")
-    return (np.ix_(labels == label, labels == label) for label in range(count))
+    if len(pattern) > FEW_STATES:
+        labels = scipy.sparse.csgraph.connected_components(pattern != 0, connection="strong")[1]
+    else:
+        labels = ((paths := closure(pattern != 0)) & paths.T).argmax(axis=1)
+    return (np.ix_(labels == label, labels == label) for label in set(labels.tolist()))
 
 
 def worst_excess(A: Array, poles: Array, edges: Sequence[Edge]) -> float:
     """Return how far outside the edges rounding could put one of these, the poles of A, if they are well apart."""
-    excess, rounding = max(edge.excess(poles).max() for edge in edges), ROUNDING_MARGIN * np.abs(poles).max()
+    excess = max([max(edge.excess(poles).tolist()) for edge in edges])
+    rounding = ROUNDING_MARGIN * max(np.abs(poles).tolist())
     if abs(excess) > 100 * rounding:
         return float(excess + rounding)
     each = [eigenvalues(A[block]) for block in blocks(A)]
@@ -42,5 +47,5 @@ def pole_errors(A: Array, terms: Array) -> tuple[Array, Array]:
 
 def balanced_blocks(A: Array, terms: Array) -> Iterator[tuple[Array, Array]]:
     for block in blocks(terms):
-        _, (units, _) = scipy.linalg.matrix_balance(terms[block], permute=False, separate=True)
+        units = scipy.linalg.lapack.dgebal(terms[block], scale=1)[3]
         yield A[block] * units / units[:, None], terms[block] * units / units[:, None]

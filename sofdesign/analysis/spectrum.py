@@ -12,7 +12,7 @@ from .._base import Array
 from .region import Disc, HalfPlane
 
 # Newton's method on the shift stops at this error in log(trace); its last step squares what is left.
-SHIFT_TOLERANCE = 1e-5
+SHIFT_TOLERANCE = 3e-4
 # It starts at the ceiling, if that is within this many times the last gap.
 NEAR_GAP = 10.0
 
@@ -83,7 +83,7 @@ class Schur:
         else:
             self.T, _, real, imaginary, self.Z, _, info = lapack.dgees(lambda *_: 0, A, lwork=40 * len(A))
             self.values, self._solve = real + 1j * imaginary, lapack.dtrsyl
-        _require(info, self.values.real)
+        _require(info, self.T)
         self.identity = identity(len(A))
 
     def gramians(self, shift: float, discrete: bool, Q: Array, R: Array) -> tuple[Array, Array]:

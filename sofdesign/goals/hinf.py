@@ -22,8 +22,7 @@ from ..proofs.enclosures.peak import PeakTest
 from ..proofs.family import Family
 from .channel import Channel
 from .goal import Estimate
-from .h2 import H2Norm
-from .measure import Branches, Evaluation, Measure
+from .measure import Branches, Evaluation
 from .norm import Norm, NormGoal
 from .signals import Band, Signals, unambiguous
 from .swept_peak import RANK_KEY, SweptPeak
@@ -89,9 +88,7 @@ class HinfNorm(Norm):
 
     def _evaluate(self, K: Array, ceiling: float) -> Evaluation:
         peaks = self.branches(K, ceiling)
-        return (
-            (math.inf, None) if peaks is None else (peaks.top, peaks.gradients[peaks.values.argmax()].reshape(K.shape))
-        )
+        return (math.inf, None) if peaks is None else (peaks.top, peaks.gradient.reshape(K.shape))
 
     def branches(self, K: Array, ceiling: float = math.inf) -> Branches | None:
         try:
@@ -104,9 +101,8 @@ class HinfNorm(Norm):
             values, gradients, frequencies, ranks = response.singular_values(peaks)
         except np.linalg.LinAlgError:
             return None
-        speeds = np.abs(response.continuous_poles)
-        keys = np.log(np.clip(frequencies, speeds.min() / 10, 10 * speeds.max())) + RANK_KEY * ranks
-        return Branches(values, gradients, keys, float(values.max())) if len(values) else None
+        keys = np.log(np.minimum(frequencies + response.slowest / 10, 10 * response.fastest)) + RANK_KEY * ranks
+        return Branches(values, gradients, keys, max(values.tolist())) if len(values) else None
 
     def value(self, K: Array) -> float:
         try:
@@ -122,9 +118,6 @@ class HinfNorm(Norm):
 
     def full_order(self, regular: Loop, accuracy: float, deadline: Deadline) -> Array:
         return hinf_controller(regular, accuracy, deadline)
-
-    def surrogate(self) -> Measure:
-        return H2Norm(self.loop, self.margin)
 
     def lower_bound(self, family: Family, achieved: float, deadline: Deadline) -> float:
         return hinf_bound(self.loop.bare(family.controller.order), achieved, deadline) if achieved > 0 else -math.inf

@@ -21,8 +21,10 @@ from .measure import Branches
 from .signals import Signals, Weight, modelled, unambiguous
 from .transient import TimeGoal, Transient
 
-# The gradient takes in at most this many sign changes a signal, and none between lobes below that share.
-MOST_LOBES, LEAST_LOBE = 40, 1e-7
+# The gradient takes in at most this many sign changes a signal,
+MOST_LOBES = 40
+# and none between lobes below this share of the whole.
+LEAST_LOBE = 1e-5
 
 
 class IAE(TimeGoal):

@@ -118,10 +118,6 @@ class Measure(ABC):
         """Return smooth upper bounds whose worst tends to this measure with `width`."""
         return [self]
 
-    def surrogate(self) -> Measure | None:
-        """Return a cheaper measure whose minimum is often near this one's."""
-        return None
-
     def channel(self) -> Loop | None:
         """Return the loop from w to z, if the measure is a norm of it."""
         return None

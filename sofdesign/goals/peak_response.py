@@ -18,7 +18,7 @@ from .signals import Signals, modelled, unambiguous
 from .transient import TimeGoal, Transient
 
 # The search follows this many of the highest peaks.
-MOST_PEAKS = 6
+MOST_PEAKS = 4
 # A peak is known by the logarithm of its time, plus this for each signal before its own.
 SIGNAL_KEY = 1e2
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base import Array
 from ..analysis.closed_loop import ClosedLoop, closed_loop, times
-from ..analysis.peaks import RIVAL, located
+from ..analysis.peaks import RIVAL, located, singular_triplets
 from ..analysis.suprema import Path, peak
 from ..formulations.affine import Level, Piece
 from ..formulations.frequency import gain_piece
@@ -61,7 +61,7 @@ class SweptPeak(Swept):
         if T.shape[1:] == (1, 1):
             sizes = np.abs(T[:, 0, 0])
             return sizes, np.sign(T).conj() * left.mT * right.mT, np.arange(len(T)), np.zeros(len(T))
-        U, values, V = np.linalg.svd(T, full_matrices=False)
+        U, values, V = singular_triplets(T)
         kept = values >= RIVAL * values.max()
         kept[:, 0] = True
         phases = np.exp(-1j * np.angle(V.sum(axis=2, keepdims=True)))

@@ -67,13 +67,16 @@ def _balanced(A: Array, B: Array, C: Array) -> list[Array]:
     weights = np.zeros((n + nu + len(C),) * 2)  # the signal-flow graph over x, u and y
     weights[:n, :n], weights[:n, n : n + nu], weights[n + nu :, :n] = np.abs(A), np.abs(B), np.abs(C)
     np.fill_diagonal(weights, 0)
-    units = _log_least_squares(weights)
-    for _ in range(SWEEPS):
-        squares = (weights * units / units[:, None]) ** 2
-        inflow, outflow = squares.sum(axis=1), squares.sum(axis=0)
-        inflow[n : n + nu], outflow[n + nu :] = 1, 1
-        inner = (inflow > 0) & (outflow > 0)
-        units[inner] *= (inflow[inner] / outflow[inner]) ** np.where(np.flatnonzero(inner) < n, 1 / 6, 1 / 3)
+    units, own = _log_least_squares(weights), np.arange(len(weights))
+    squares = (weights * units / units[:, None]) ** 2
+    controls, measurements, factors = (own >= n) & (own < n + nu), own >= n + nu, np.ones(len(units))
+    inner = (squares.any(axis=1) | controls) & (squares.any(axis=0) | measurements)
+    powers, driven, driving = np.where(own < n, 1 / 3, 2 / 3) * inner, controls | ~inner, measurements | ~inner
+    for _ in range(SWEEPS):  # on the squares of the factors
+        factors *= (
+            (squares.dot(factors) / factors + driven) / ((1 / factors).dot(squares) * factors + driving)
+        ) ** powers
+    units *= np.sqrt(factors)
     return np.split(units, [n, n + nu])
 
 
@@ -147,9 +150,12 @@ def _signal_units(gains: Array, controls: Array, measurements: Array) -> tuple[A
     gains, inputs = gains[np.ix_(seeing, acting)], np.ones(acting.sum())
     # Each row and column is as large as its count of nonzero gains makes it, so that the sweeps can settle.
     counts = (gains > 0) * max(gains.shape) / np.count_nonzero(gains)
-    for _ in range(SWEEPS):
-        outputs = np.linalg.norm(gains * inputs, axis=1) / np.sqrt(counts.sum(axis=1))
-        inputs = np.sqrt(counts.sum(axis=0)) / np.linalg.norm(gains / outputs[:, None], axis=0)
+    across, down, size = counts.sum(axis=1), counts.sum(axis=0), gains.max()
+    squares = (gains / size) ** 2
+    for _ in range(SWEEPS if min(gains.shape) > 1 else 2):  # on the squares of the units
+        outputs = squares.dot(inputs) / across
+        inputs = down / (1 / outputs).dot(squares)
+    inputs, outputs = np.sqrt(inputs), size * np.sqrt(outputs)
     common = np.exp(np.log(controls[acting] / inputs).mean())  # a common factor changes no gain
     controls[acting], measurements[seeing] = common * inputs, common * outputs
     return controls, measurements
@@ -173,6 +179,14 @@ def reached(A: Matrix, B: Matrix) -> Array:
     return np.isin(np.arange(n), breadth_first_order(graph, n, return_predecessors=False))
 
 
+def closure(links: Array) -> Array:
+    """Say, for each pair of a small graph's nodes, whether a path leads from the one to the other."""
+    paths = links + np.eye(len(links))
+    for _ in range(len(links).bit_length()):
+        paths = np.sign(paths.dot(paths))
+    return cast(Array, paths > 0)
+
+
 def looped(A: Matrix, B: Matrix, C: Matrix) -> Array:
     """Say, for each state, whether it lies on a path from an input to an output. No gain moves the others' poles."""
     return cast(Array, reached(A, B) & reached(A.T, C.T))
@@ -183,6 +197,7 @@ def _log_least_squares(weights: Array) -> Array:
     links = weights > 0
     logs, adjacency = np.log(np.where(links, weights, 1)), links.astype(float) + links.T
     laplacian = np.diag(adjacency.sum(axis=1)) - adjacency
-    _, labels = connected_components(adjacency, directed=False)
+    few = len(links) <= FEW_STATES
+    labels = closure(links | links.T).argmax(axis=1) if few else connected_components(adjacency, directed=False)[1]
     # Each connected part may be rescaled as a whole; the second term pins its mean.
     return np.exp(np.linalg.solve(laplacian + (labels[:, None] == labels), logs.sum(axis=1) - logs.sum(axis=0)))

@@ -54,7 +54,8 @@ class Pictures:
     @cached_property
     def _ranked(self) -> list[Plant]:
         """The plants like the first: the worst, by its sensitivity, its norm or its poles, and then the others."""
-        first = self.request.plants[0]
+        if not ((first := self.request.plants[0])._model.exact or first._model.around):
+            raise ValueError("a plant with delays inside it is drawn by its goals and its poles alone")
         alike = [p for p in self.request.plants if (type(p), p.nw, p.nz) == (type(first), first.nw, first.nz)]
         if len(alike) > 1 and first._has_channel:
             goal = Sensitivity(first) if first._model.around else Hinf(first)

@@ -23,6 +23,7 @@ from ..proofs.impossibility import pole_text
 from .design import Design
 from .digits import Typed, fewest_digits
 from .figures import GoalValue, LoopFigures, figure_goals, figure_rows, goal_values, loop_figures, worst_values
+from .models import estimate
 from .summary import Summarised, plant_rows
 from .verification import STATED_DIGITS, Verdict, check, estimates, pid_mark, require_checkable
 from .worst_case import widened, worst_cases
@@ -225,7 +226,8 @@ def _verdict(asked: Request, K: Array, mark: Rounded | None, deadline: Deadline)
 
 
 def _norm(goal: type[H2 | Hinf], plants: list[Plant], K: Array, stable: bool) -> Estimate | None:
-    return max((goal(plant)._norm(plant, K) if stable else Estimate(math.inf) for plant in plants), default=None)
+    found = (estimate(goal(plant), plant, K, np.zeros(0)) if stable else Estimate(math.inf) for plant in plants)
+    return max(found, default=None)
 
 
 def _modes(poles: Array, dt: float) -> tuple[Array, Array, Array]:

@@ -39,7 +39,15 @@ AIM = 1e-6
 PENALTY_GROWTH = 4.0
 MOST_PENALTY_RISES = 8
 
-Objective = Callable[[Array, float], Branches | None]
+
+class Probe(NamedTuple):
+    """The branches at a point. Their gradients in x may be costly, so only `whole` has those."""
+
+    branches: Branches
+    whole: Callable[[], Branches]
+
+
+Objective = Callable[[Array, float], Probe | None]
 
 
 class Iterate(NamedTuple):
@@ -70,9 +78,9 @@ def bfgs(
     at the inverse Hessian, and ``negligible(value)`` is a gain that is not worth having. `penalty` is the first price
     of a miss.
     """
-    here = objective(x, math.inf)
-    if here is None:
+    if (first := objective(x, math.inf)) is None:
         return
+    here = first.whole()
     steepest = root.dot(here.gradient.dot(root))
     root, fresh = root * math.sqrt(FIRST_STEP / (math.sqrt(steepest.dot(steepest)) or 1.0)), True
     idle, gained, rises = 0, abs(here.top) / DEPTH or math.inf, 0
@@ -171,14 +179,14 @@ def _line_search(
         move, ceiling = root.dot(taken), start + ARMIJO * min(length, 1) * slope
         if accepted is not None and len(weights) > 1:
             ceiling = min(ceiling, accepted.branches.merit(penalty))
-        there = objective(point := x + move, math.inf if may_bend else ceiling)
-        if there is not None and (merit := there.merit(penalty)) < ceiling:
-            accepted, low = _Trial(taken, point, there), length
+        probe = objective(point := x + move, math.inf if may_bend else ceiling)
+        if probe is not None and (merit := probe.branches.merit(penalty)) < ceiling:
+            accepted, low = _Trial(taken, point, there := probe.whole()), length
             if 2 * length > longest or there.merit(penalty, move) - merit >= WOLFE * length * slope:
                 break
-        elif may_bend and there is not None:
+        elif may_bend and probe is not None:
             # Aim the step again along a curved crease, given the values that its branches reached.
-            reached = there.values[there.places(here)] - slopes.dot(step)
+            reached = probe.branches.values[probe.branches.places(here)] - slopes.dot(step)
             change = -_multipliers(reached, slopes, here.limits, penalty, fall).dot(slopes) - step
             if 0 < change.dot(change) < step.dot(step):
                 bend, may_bend = change, False

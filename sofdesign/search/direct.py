@@ -1,16 +1,15 @@
 """Improve a gain by nonsmooth descent on K, after Burke, Henrion, Lewis and Overton (2006)."""
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from .._base import Array, Deadline
 from ..goals.measure import Branches
-from .bfgs import AIM, bfgs
+from .bfgs import AIM, Probe, bfgs
 from .box import Box
-from .stage import Limit, Point, Stage, Term, Trail
+from .stage import Stage, Trail
 from .task import Task
 
 # A run has stalled when a window of this many iterations, plus that many for each parameter, gains too little.
@@ -35,34 +34,31 @@ NARROWING, SHARP = 30.0, 30.0
 DAMPING = 1e-8
 # That metric takes as long as this many operations, times the entries of K and the square of the parameters.
 METRIC_WORK = 0.5
-# The descents that only prepare a start are this rough, and that many iterates of a surrogate's are tried.
-ROUGH_TOLERANCE, SURROGATE_SAMPLES = 1e-2, 6
-# A surrogate that has fallen to this share of its first value is heading for zero, and has done its job.
-SURROGATE_FALL = 1e-6
 # The first price of a miss, as a multiple of the value.
 FIRST_PENALTY = 2.0
 # A run that ends outside is pulled back in steps that grow by this factor.
 PULL = 3.0
-ALONG = True
-SMALL = True
-SURR = True
 # The smoothing stops at this share of the typical pole speed.
 LAST_WIDTH = 1e-13
 # Multiplying the gain by e must gain this many tolerances, or a flat valley would lead to infinite gain.
 GAIN_PRICE = 10.0
-# The prices, as shares of the value, that a start through small gains pays first.
-FADING_PRICES = (0.3, 0.03)
-# A run that a pole has stopped goes on with the poles this many tolerances of the typical speed inside.
-POLE_ROOM = 50.0
 # On a smoothed stage, the true value is taken of every this many iterates.
 OFFER_EVERY = 4
+
+
+def smoothing_width(task: Task, level: int) -> float:
+    return task.rate / task.states * WIDEST / NARROWING**level
+
+
+WIDEST = 3.0
+SAME_PATH = 2e-3
 
 
 class Descent:
     """BFGS runs on one stage. Each feasible point that beats the trail's best is added to it.
 
     A run has converged when it gains less than `tolerance`, relatively. `effort` scales its iteration limit,
-    `radius` tightens the bound on the parameters, and a run that is not catching up with `rival` is given up.
+    `radius` tightens the bound on the parameters, and a run that is not catching up with the `leader` is given up.
     """
 
     def __init__(
@@ -75,36 +71,35 @@ class Descent:
         *,
         effort: float = 1.0,
         radius: float = math.inf,
-        rival: float = math.inf,
+        leader: Trail | None = None,
     ) -> None:
         self.stage, self.task, self.trail, self.deadline = stage, task, trail, deadline
         self.tolerance, self.iterations = tolerance, int(effort * (100 + 20 * task.controller.size))
         self.box = np.clip(task.controller.box, -radius, radius)
-        self.rival, self.stationary = rival, False
+        self.leader, self.rival, self.stationary = leader, leader.best.value if leader else math.inf, False
         self.spread: Array | None = None
-        self.rejected: Array | None = None  # the last point that the latest run turned down
         self.spare = max(MARGIN_WORK // task.states, WINDOW)
 
     def done(self) -> bool:
         return self.trail.best.value <= self.trail.enough or self.spare <= 0 or self.deadline.expired
 
-    def run(self, theta: Array, width: float | None, *, restart: bool = False) -> None:
-        """Descend on smoothed poles from `width` down, if there is one, and then on the stage itself.
+    def run(self, theta: Array, level: int | None, *, restart: bool = False) -> None:
+        """Descend on smoothed poles from this level on, if there is one, and then on the stage itself.
 
         The runs scale the parameters by the loop's sensitivity and by their own sizes, in turn. With `restart`, theta
         is where an earlier run ended.
         """
         runs, idle = POLISH_RUNS if restart else RUNS, 0
-        if width is not None and self.stage.needs_smoothing:
-            self._smoothed(theta, width)
+        if level is not None and self.stage.needs_smoothing:
+            if self._smoothed(theta, level):
+                return
             theta, runs = self.trail.best.theta, 1 if self.stage.passing > 0 else runs
         for run in range(0 if self.deadline.expired else runs):
             before = self.trail.best.value
             self._run(self.stage, self._jittered(theta, run) if run or restart else theta)
-            self._along_boundary()
-            missed = self.trail.audit(self.stage, self._gain) and not self.stage.poles_only
+            missed = self._leads() and self.trail.audit(self.stage, self._gain) and not self.stage.poles_only
             theta, value = self.trail.best.theta, self.trail.best.value
-            idle = 0 if missed or before - value > self._negligible(value) else idle + 1
+            idle = 0 if missed or before - value > self._negligible(value, racing=True) else idle + 1
             known = abs(value - self.rival) < SAME_VALUE * abs(value - self.stage.origin)  # it is polished later
             if (
                 known or (self.stationary and not missed) or self.done() or idle > restart
@@ -117,17 +112,6 @@ class Descent:
         """Descend once from a gain that breaks the limits."""
         self._run(self.stage, theta)
 
-    def _along_boundary(self) -> None:
-        """Go on from a run that a pole has stopped: a norm gives no warning of one that w or z hardly touches."""
-        theta, rejected, room = self.trail.best.theta, self.rejected, POLE_ROOM * self.tolerance * self.task.rate
-        if rejected is None or not ALONG or self.stationary or self.stage.needs_smoothing or self.done():
-            return
-        measures = [term.measure for term in self.task.stages[0].terms]
-        crossed = [each for each in measures if each.quick_value(self._gain(rejected)) > -self.task.margin]
-        if near := [each for each in crossed if each.quick_value(self._gain(theta)) > -room / 10]:
-            guards = tuple(Limit(measure, -room, self.task.rate) for measure in near)
-            self._run(replace(self.stage, limits=self.stage.limits + guards), theta)
-
     def _jittered(self, theta: Array, run: int) -> Array:
         """Step off a kink, where no single gradient gives a descent direction."""
         noise = JITTER * np.random.default_rng(run).standard_normal(len(theta))
@@ -135,44 +119,36 @@ class Descent:
         moved: Array = np.clip(theta * (1 + noise), *np.clip(self.box, -limit, limit))
         return moved if self.stage.unlimited_value(self._gain(moved)) < math.inf else theta
 
-    def through_surrogate(self, theta: Array) -> Array:
-        """Minimise the terms' surrogates, such as H2 for H-infinity: smooth, quick, and often near the optimum."""
-        terms = [Term(easy, term.weight) for term in self.stage.terms if (easy := term.measure.surrogate())]
-        if not SURR or len(terms) < len(self.stage.terms) or self.stage.limits:
-            return theta
-        smooth = Stage("objective", tuple(terms))
-        first = smooth.quick_value(self._gain(theta))
-        trail = Trail([Point(theta, 0, first, "direct")], enough=SURROGATE_FALL * first)
-        Descent(smooth, self.task, trail, self.deadline, ROUGH_TOLERANCE)._run(smooth, theta)
-        for point in trail.points[: 0 : -max(1, len(trail.points) // SURROGATE_SAMPLES)]:
-            self._offer(point.theta)
-        return self.trail.best.theta
-
-    def through_small_gains(self, theta: Array) -> Array:
-        """Descend at a high price of gain first, which keeps a norm out of its flat valleys at high gain."""
-        if SMALL and any(term.measure.surrogate() for term in self.stage.terms):
-            for price in FADING_PRICES:
-                theta = self._run(replace(self.stage, gain_price=price), theta)
-        return theta
-
     def _gain(self, theta: Array) -> Array:
         return self.task.controller.loop_gain(theta)
+
+    def _leads(self) -> bool:
+        return self.trail.best.value < self.rival
 
     def _inside(self) -> bool:
         return self.trail.best.value <= self.stage.passing < 0
 
-    def _negligible(self, value: float, *, racing: bool = True) -> float:
+    def _negligible(self, value: float, *, racing: bool = False) -> float:
         tolerance = MARGIN_TOLERANCE if self._inside() else self.tolerance
         return max(tolerance * abs(value - self.stage.origin), CATCH_UP * (value - self.rival) if racing else 0.0)
 
-    def _smoothed(self, theta: Array, width: float) -> None:
-        while width > LAST_WIDTH * self.task.rate and not self.done():
+    def _smoothed(self, theta: Array, level: int) -> bool:
+        """Narrow the smoothing by levels. Say whether the start is over: on the leader's own path, or hopelessly behind."""
+        while (width := smoothing_width(self.task, level)) > LAST_WIDTH * self.task.rate and not self.done():
             smooth = self.stage.smoothed(width)
             theta = self._run(smooth, theta)
-            value = self.stage.unlimited_value(self._gain(theta))
-            if not smooth.unlimited_value(self._gain(theta)) - value > SHARP * self._negligible(value, racing=False):
-                break
-            width /= NARROWING
+            value, own = (each.unlimited_value(self._gain(theta)) for each in (self.stage, smooth))
+            if self.stage.name == "objective":
+                self.trail.smoothed[level] = own
+            if self.leader and abs(own - self.leader.smoothed.get(level, math.inf)) < SAME_PATH * abs(
+                value - self.stage.origin
+            ):
+                self.trail.offer(self.leader.best.theta, self.rival, "direct")
+                return True
+            if not own - value > SHARP * self._negligible(value):
+                return value - (own - value) - self._negligible(value, racing=True) > self.rival
+            level += 1
+        return False
 
     def _pull_back(self, theta: Array, miss: float) -> None:
         """Offer a point within the limits, on the way back to the stage's first."""
@@ -193,13 +169,10 @@ class Descent:
             self.task.controller,
             stage is self.stage,
         )
-        price = _Price(stage.gain_price or GAIN_PRICE * self.tolerance * (stage.name == "objective"), stage.origin)
-        self.rejected, rough, values, miss = None, stage.gain_price / GAIN_PRICE, list[float](), 0.0
+        price = _Price(GAIN_PRICE * self.tolerance * (stage.name == "objective"), stage.origin)
+        values, miss = list[float](), 0.0
 
-        def negligible(value: float, *, racing: bool = False) -> float:
-            return max(self._negligible(value, racing=racing), rough * abs(value))
-
-        def objective(x: Array, ceiling: float) -> Branches | None:
+        def objective(x: Array, ceiling: float) -> Probe | None:
             point, slopes = box.point(x)
             allowed, size = not (values and self.deadline.expired), 1 + point.dot(point)
             allowed &= size < reach or bool((np.abs(point) < self.task.reach).all())
@@ -207,19 +180,23 @@ class Descent:
             parts = stage.branches(K, price.removed(ceiling, size)) if allowed else None
             misses = [miss for limit in stage.limits if parts and (miss := limit.misses(K, AIM))]
             if parts is None or len(misses) < len(stage.limits):
-                self.rejected = point
                 return None
             found = Branches.joined(parts, misses)
             if own and values and found.miss <= AIM:
                 self.trail.offer(point, found.top, "direct")
-            gradients = found.gradients.dot(controller.slopes(point).reshape(len(point), -1).T)
-            return price.added(found, gradients, point, size, slopes)
+            priced = price.added(found, size)
+
+            def whole() -> Branches:
+                gradients = found.gradients.dot(controller.slopes(point).reshape(len(point), -1).T)
+                return priced._replace(gradients=price.slopes(priced, gradients, point, size) * slopes)
+
+            return Probe(priced, whole)
 
         root, reach = self._shape(stage, theta, box.scale), self.task.reach.min() ** 2
         first = self.trail.best.value if self.trail.best.value < math.inf else stage.unlimited_value(self._gain(theta))
         penalty = FIRST_PENALTY * (abs(first) + self.task.rate * stage.poles_only)
         self.stationary = False
-        for iterate in bfgs(objective, box.coordinates(theta), root, negligible, self.done, penalty):
+        for iterate in bfgs(objective, box.coordinates(theta), root, self._negligible, self.done, penalty):
             end, found, self.stationary = iterate
             if values and not own and not len(values) % OFFER_EVERY:
                 self._offer(box.point(end)[0])
@@ -227,7 +204,7 @@ class Descent:
             values.append(found.merit(penalty))
             self.spare -= (inside := self._inside())
             window = WINDOW + (0 if inside else WINDOW_PER_PARAMETER * len(theta))
-            stalled = len(values) > window and values[-window] - values[-1] <= negligible(value, racing=True)
+            stalled = len(values) > window and values[-window] - values[-1] <= self._negligible(value, racing=True)
             if stage.passing > 0 and 0 < value < values[0] / REFRESH and miss <= 0 and not self.done():
                 return self._run(stage, box.point(end)[0])
             if stalled or len(values) > self.iterations:
@@ -271,16 +248,23 @@ class _Price(NamedTuple):
     share: float
     origin: float
 
-    def added(self, found: Branches, gradients: Array, theta: Array, size: float, slopes: Array) -> Branches:
-        """Return the branches with these gradients in theta, priced, and in the coordinates that have these slopes."""
-        values, _, keys, top, limits, miss = found
+    def added(self, found: Branches, size: float) -> Branches:
+        if not self.share:
+            return found
+        values, gradients, keys, top, limits, miss = found
+        factor = size ** (math.copysign(self.share, top - self.origin) / 2)
+        priced = factor * values + (1 - factor) * self.origin
+        if limits:
+            priced[-limits:] = values[-limits:]
+        return Branches(priced, gradients, keys, factor * top + (1 - factor) * self.origin, limits, miss)
+
+    def slopes(self, priced: Branches, gradients: Array, theta: Array, size: float) -> Array:
+        """Price these gradients in theta too."""
         if self.share:
-            share, count = math.copysign(self.share, top - self.origin), len(values) - limits
-            factor, values = size ** (share / 2), values.copy()
-            heights = factor * (values[:count] - self.origin)
-            gradients[:count] = factor * gradients[:count] + heights[:, None] * (theta * (share / size))
-            values[:count], top = self.origin + heights, self.origin + factor * (top - self.origin)
-        return Branches(values, gradients * slopes, keys, top, limits, miss)
+            share, count = math.copysign(self.share, priced.top - self.origin), len(gradients) - priced.limits
+            heights = (priced.values[:count, None] - self.origin) * (share / size)
+            gradients[:count] = size ** (share / 2) * gradients[:count] + heights * theta
+        return gradients
 
     def removed(self, value: float, size: float) -> float:
         share = math.copysign(self.share, value - self.origin)

@@ -21,6 +21,8 @@ from .task import Task
 POLISH_SHARE = 0.9
 # The relative tolerance of the polish.
 POLISH_TOLERANCE = 3e-5
+# Poles that meet converge too slowly for that.
+POLE_POLISH_TOLERANCE = 2e-4
 # The share of the value that a change of the controller's coordinates may cost, through rounding.
 REALISATION_COST = 1e-4
 # A parameter this many units from an end of its range is moved there, if that costs at most that share.
@@ -45,9 +47,10 @@ def finalists(search: Search, deadline: Deadline) -> Iterator[tuple[Trail, str]]
 def _refined(search: Search, leader: Trail, deadline: Deadline) -> tuple[Trail, str]:
     task, factors = search.task.at_scale(leader.scale)
     trail, descend = leader.rescaled(1 / factors), search.strategy.method != "lifting"
-    if descend and task.optimises and task.controller.size and not search.at_bound():
+    if descend and task.optimises and task.controller.size and not (search.at_bound() or trail.endless):
         task.stages[-1].reset()
-        descent = Descent(task.stages[-1], task, trail, deadline.share(POLISH_SHARE), POLISH_TOLERANCE, effort=3)
+        tolerance = POLE_POLISH_TOLERANCE if task.stages[-1].poles_only else POLISH_TOLERANCE
+        descent = Descent(task.stages[-1], task, trail, deadline.share(POLISH_SHARE), tolerance, effort=3)
         descent.run(trail.best.theta, None, restart=True)
     ceiling = min((each.best.value for each in search.baselines), default=math.inf)
     trail, remark = moderate(task, _realised(task, trail), ceiling, deadline.share(POLISH_SHARE), descend=descend)

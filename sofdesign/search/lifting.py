@@ -45,7 +45,10 @@ class Effort(NamedTuple):
 
 
 # Poles need only a direction, for the line search. A norm's kinks need the round's own minimum.
-ON_POLES, ON_NORMS = Effort(3.0, 1.0, 10, 0.1), Effort(30.0, 1e-3, 35, 0.03)
+ON_POLES = Effort(3.0, 1.0, 10, 0.1)
+ON_NORMS = Effort(30.0, 1e-3, 35, 0.03)
+# A round that descent will follow needs less still.
+OPENING = ON_POLES._replace(steps=4)
 
 
 class Lifting:
@@ -63,7 +66,7 @@ class Lifting:
         return self.deadline.expired or self.trail.best.value <= self.trail.enough
 
     def run(self, formulation: str, rounds: int, theta: Array) -> None:
-        previous = theta
+        previous, self.effort = theta, OPENING if rounds == 1 else ON_POLES if self.smoothing else ON_NORMS
         for _ in range(rounds):
             if self.done:
                 break
@@ -112,7 +115,7 @@ class Lifting:
                 posed = hermite_round(self.stage, self.task, theta, self.width)
             else:
                 posed = lyapunov_round(self.stage, self.task, theta, self.width, headroom=self.headroom)
-            run = self._solved(posed, ON_POLES if self.smoothing else ON_NORMS)
+            run = self._solved(posed, self.effort)
         except np.linalg.LinAlgError:
             return np.zeros_like(theta)
         self.last = (run.lifting_gap, run.history[-1].penalty) if run.history else (None, None)

@@ -8,8 +8,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .._base import Array, Deadline
-from ..analysis.spectrum import eigenvalues
-from .moderation import MODERATE
 from .recipes import Strategy
 from .stage import Point, Trail
 from .starts import run_start
@@ -30,8 +28,6 @@ NEAR_BOUND, CONFIRMED = 2e-3, 0.02
 AGREEING_STARTS, IDLE_STARTS = 3, 10
 # While no second independent start agrees, and no lower bound is within this share, it takes that many in a row.
 FAR, DOUBTFUL_STARTS = 0.1, 20
-# More parameters than this give a peak norm more local minima, and one more start must agree.
-FEW_GAINS = 2
 # Parameters such as a notch's frequency have wide false valleys, in which starts agree too soon.
 STARTS_PER_PARAMETER = 5
 # A stability margin under this share of the useful one is thin, and is worth that many more starts.
@@ -171,12 +167,6 @@ class Search:
             or sum(self._agrees(trail, best) for trail in self.trails) > 1
         )
 
-    def _endless(self, best: Point) -> bool:
-        """Say whether a large gain has put every pole beyond the plant's fastest, as if there were no optimum."""
-        if not self.task.stages[-1].poles_only or np.abs(best.theta).max() < MODERATE**2:
-            return False
-        return bool(best.value < -np.abs(eigenvalues(self.task.loop.A)).max())
-
     def _optimum_settled(self, best: Point) -> bool:
         count, agrees = len(self.trails), [self._agrees(trail, best) for trail in self.trails]
         if len({trail.scale for trail in self.trails}) < len(self.task.scales):
@@ -187,14 +177,13 @@ class Search:
             and count < min(STARTS_PER_PARAMETER * len(best.theta), DOUBTFUL_STARTS)
         ):
             return False
-        if count > GENERATION and self._endless(best):
+        if count > GENERATION and self.ranked[0].endless:
             return True
         # A start near the leader often returns to it, so only the independent starts count as a second opinion.
         agreeing = sum(agree and trail.independent for agree, trail in zip(agrees, self.trails, strict=True))
-        peaked = any(term.measure.surrogate() for term in self.task.stages[-1].terms)
-        if agreeing >= AGREEING_STARTS + (len(best.theta) > FEW_GAINS and peaked):
-            return True
         far = self.bound < best.value - FAR * abs(best.value - self.task.stages[-1].origin)
+        if agreeing >= AGREEING_STARTS - (not far):
+            return True
         idle = count - agrees.index(True) if any(agrees) else count
         patience = DOUBTFUL_STARTS if far and agreeing < 2 else IDLE_STARTS
         return idle > (SLOW_STARTS if self.task.states > SLOW_STATES else patience) or count >= MOST_OPTIMISING_STARTS

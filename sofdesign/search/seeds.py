@@ -12,7 +12,7 @@ from typing import cast
 import numpy as np
 
 from .._base import EPSILON, Array, Deadline, TooLargeError, require_memory
-from ..analysis.riccati import MOST_RICCATI_STATES, around, regularised, state_feedback
+from ..analysis.riccati import MOST_RICCATI_STATES, h2_controller, around, regularised, state_feedback
 from ..analysis.rounding import ROUNDING_MARGIN
 from ..analysis.spectrum import Schur, eigenvalues
 from ..plant.loop import Loop
@@ -48,8 +48,8 @@ def riccati_seeds(task: Task, rng: np.random.Generator, size: float, always: boo
         with suppress(np.linalg.LinAlgError):
             seeds += [] if free or loop.D21.any() or not loop.B1.any() else [_from_state_feedback(task, loop, deadline)]
         loop, n = regular(loop.dual()).dual(), len(loop.A)
-        accuracy = FULL_ACCURACY if free and not always else ROUGH_ACCURACY
-        K = around(measure.full_order(loop._replace(D=None), accuracy, deadline), loop.D)
+        plain, accuracy = loop._replace(D=None), ROUGH_ACCURACY if always else FULL_ACCURACY
+        K = around(measure.full_order(plain, accuracy, deadline) if free else h2_controller(plain), loop.D)
         seeds += (
             _reduced_seeds(task, loop.with_states(n), K) if free else [_fitted(task, loop.with_states(n), K, deadline)]
         )

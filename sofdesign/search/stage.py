@@ -57,7 +57,6 @@ class Stage:
     passing: float = math.inf
     enough: float = -math.inf
     origin: float = 0.0
-    gain_price: float = 0.0  # if set, the share of the value that descent pays for each factor e in the gain
 
     @property
     def poles_only(self) -> bool:
@@ -138,6 +137,8 @@ class Trail:
     enough: float = -math.inf  # the present stage's, or higher once the start's own values give a scale
     interrupted: bool = False
     scale: int = 0  # which of the task's scales it was found at
+    endless: bool = False  # it has followed the objective towards infinite gain, as far as rounding allows
+    smoothed: dict[int, float] = field(default_factory=dict)  # the least smoothed value at each width
     independent: bool = True  # it did not begin near the best of the earlier starts
 
     @property

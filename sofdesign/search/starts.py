@@ -5,16 +5,19 @@ import math
 import numpy as np
 
 from .._base import Array, Deadline, TooLargeError, one_blas_thread
-from .direct import Descent
+from .direct import Descent, smoothing_width
 from .lifting import Lifting
-from .recipes import FORMULATIONS, Strategy, recipe
+from .placement import place_poles
+from .recipes import FORMULATIONS, Strategy, origin
 from .rounds import hermite_obstacle
 from .seeds import riccati_seeds
 from .stage import Point, Stage, Trail
 from .task import DRAWS, Task
 
-# "auto" lifts first up to this closed-loop order, for this many rounds on poles and on any later stage.
-AUTO_STATES, AUTO_POLE_ROUNDS, AUTO_LATER_ROUNDS = 10, 4, 1
+# "auto" begins to stabilise a loop of up to this order by lifting,
+AUTO_STATES = 6
+# for this many rounds.
+AUTO_ROUNDS = 1
 MOST_ROUNDS = 100
 # One step of a round takes as long as this many operations, times the cube of the parameters.
 NEWTON_WORK = 0.1
@@ -24,10 +27,12 @@ PIECE_WORK = 2e6
 OBJECTIVE_TOLERANCE, CONSTRAINT_TOLERANCE = 3e-4, 1e-2
 # An abscissa converges slowly where poles meet, so starts leave more of it to the polish.
 POLE_TOLERANCE = 1e-3
-# Ranges, as powers of ten, of a start's distance from the leader relative to the leader's size, and of its first
-# smoothing width times the number of states, relative to the typical speed.
-DISTANCES, WIDTHS = (-1.5, 0.3), (-4.0, 0.0)
-FIRST_WIDTH = 0.1
+# The range, as powers of ten, of a start's distance from the leader, relative to the leader's size.
+DISTANCES = (-1.5, 0.3)
+# The first start smooths the poles at this level,
+FIRST_LEVEL = 1
+# and a random one at one in this range.
+LEVELS = (1, 5)
 # The range, as powers of ten, by which a start at high gain amplifies the leader.
 AMPLIFICATION = (1.5, 2.5)
 
@@ -82,14 +87,14 @@ def run_start(task: Task, strategy: Strategy, index: int, leader: Trail | None, 
 class _Start:
     def __init__(self, task: Task, strategy: Strategy, index: int, leader: Trail | None, deadline: Deadline) -> None:
         self.strategy, self.index, self.leader, self.deadline = strategy, index, leader, deadline
-        self.rng, self.recipe = np.random.default_rng([strategy.seed, index]), recipe(task, strategy, index)
-        near_leader = self.recipe.follows_leader and leader is not None
+        self.rng, self.origin = np.random.default_rng([strategy.seed, index]), origin(task, strategy, index)
+        near_leader = "leader" in self.origin and leader is not None
         self.trail = Trail(independent=not near_leader)
-        self.varied = self.recipe.origin in ("random", "leader", "softer riccati")  # by chance, and in its scale
+        self.varied = self.origin in ("random", "leader", "softer riccati")  # by chance, and in its scale
         if leader and near_leader:
             self.trail.scale = leader.scale
         elif self.varied and len(task.scales) > 1:  # the independent starts take the scales in turn
-            turn = sum(not recipe(task, strategy, earlier).follows_leader for earlier in range(index))
+            turn = sum("leader" not in origin(task, strategy, earlier) for earlier in range(index))
             self.trail.scale = turn % len(task.scales)
         self.task, self.factors = task.at_scale(self.trail.scale)
 
@@ -97,6 +102,10 @@ class _Start:
         for stage in self.task.stages:
             stage.reset()
         (theta, method), trail = self._first_gain(), self.trail
+        placing = self.strategy.method != "lifting" and self.origin != "given"
+        if placing and (placed := place_poles(self.task, theta, self.rng, self.deadline)):
+            trail.points, trail.enough, trail.endless = placed.points, placed.enough, True
+            return
         for number, stage in enumerate(self.task.stages):
             value, last = stage.quick_value(self.task.controller.loop_gain(theta)), stage is self.task.stages[-1]
             if number and value == math.inf:
@@ -109,7 +118,11 @@ class _Start:
                     theta, method = trail.best.theta, "direct"
                     continue
                 self._improve(stage)
-            if last or not trail.best.value <= stage.passing:
+            if (
+                trail.best.value < (self.leader.best.value if self.leader else math.inf)
+                if last
+                else not trail.best.value <= stage.passing
+            ):
                 trail.audit(stage, self.task.controller.loop_gain)
             if trail.best.value > stage.passing:
                 return
@@ -120,29 +133,29 @@ class _Start:
         and the objective keeps the gain from corners where nothing else would.
         """
         trail, last = self.trail, self.task.stages[-1]
-        known = self.leader is not None or self.recipe.origin == "given"
+        known = self.leader is not None or self.origin == "given"
         if stage.name != "bounds" or stage is last or not known or self._rounds(stage) or last.needs_smoothing:
             return False
         if self.strategy.method == "lifting":
             return False
         ahead = Trail([Point(trail.best.theta, trail.best.stage + 1, math.inf, "direct")])
-        descent = Descent(last, self.task, ahead, self.deadline, OBJECTIVE_TOLERANCE, rival=self._rival(last))
+        descent = Descent(last, self.task, ahead, self.deadline, OBJECTIVE_TOLERANCE, leader=self._leader(last))
         descent.from_outside(trail.best.theta)
         if ahead.best.value < math.inf:
             trail.offer(ahead.best.theta, stage.quick_value(self.task.controller.loop_gain(ahead.best.theta)), "direct")
         return trail.best.value <= stage.passing
 
-    def _rival(self, stage: Stage) -> float:
-        return self.leader.best.value if self.leader is not None and stage.name == "objective" else math.inf
+    def _leader(self, stage: Stage) -> Trail | None:
+        return self.leader.rescaled(1 / self.factors) if self.leader and stage.name == "objective" else None
 
     def _first_gain(self) -> tuple[Array, str]:
         """On a process, begin with a gain that is stable already, since that costs so little."""
-        if self.recipe.origin == "given" and self.strategy.initial is not None:
+        if self.origin == "given" and self.strategy.initial is not None:
             return self.strategy.initial, self.strategy.source
         (theta, method), task, anchor = self._drawn_gain(), self.task, self.task.gentle
         if anchor is None:
             return theta, method
-        if not self.varied and not self.recipe.follows_leader:
+        if not self.varied and "leader" not in self.origin:
             better = task.point(theta, careful=False).rank < task.point(anchor, careful=False).rank
             return (theta, method) if better else (anchor, "initial")
         if self.leader is not None and not self.trail.independent:
@@ -155,16 +168,16 @@ class _Start:
         return theta, method
 
     def _drawn_gain(self) -> tuple[Array, str]:
-        origin, controller = self.recipe.origin, self.task.controller
-        if origin in ("riccati", "softer riccati") and controller.size:
-            softer = origin != "riccati"
+        controller = self.task.controller
+        if self.origin in ("riccati", "softer riccati") and controller.size:
+            softer = self.origin != "riccati"
             size = 10 ** self.rng.uniform(*SOFTNESS) if softer else REGULARISATION
             if seeds := riccati_seeds(self.task, self.rng, size, softer, self.deadline):
                 return min(seeds, key=lambda theta: self.task.point(theta, careful=False).rank), "riccati"
-        if origin == "amplified leader" and self.leader is not None:
+        if self.origin == "amplified leader" and self.leader is not None:
             amplified = self.leader.best.theta / self.factors * 10 ** self.rng.uniform(*AMPLIFICATION)
             return controller.clipped(np.clip(amplified, -self.task.reach / 2, self.task.reach / 2)), "initial"
-        return np.zeros(controller.size) if origin in ("zero", "riccati") else self._random_gain(), "initial"
+        return np.zeros(controller.size) if self.origin in ("zero", "riccati") else self._random_gain(), "initial"
 
     def _random_gain(self) -> Array:
         if self.leader is None or self.trail.independent:
@@ -181,16 +194,16 @@ class _Start:
         if controller.has_free_states and controller.cut_off(theta):
             # While Bc or Cc is zero the controller's states are cut off, and no first-order step connects them.
             theta = self._nudged(stage, theta)
-        width = self.task.rate / self.task.states * (10 ** self.rng.uniform(*WIDTHS) if self.varied else FIRST_WIDTH)
+        level = int(self.rng.integers(*LEVELS)) if self.varied else FIRST_LEVEL
+        width = smoothing_width(self.task, level)
         if rounds := self._rounds(stage):
             Lifting(stage, self.task, trail, self.deadline, width).run(self._formulation(stage), rounds, theta)
             theta = trail.best.theta if trail.best.method == "lifting" else theta
         if method != "lifting":
             tolerance = POLE_TOLERANCE if stage.poles_only else OBJECTIVE_TOLERANCE
             tolerance = tolerance if stage.name == "objective" else CONSTRAINT_TOLERANCE
-            descent = Descent(stage, self.task, trail, self.deadline, tolerance, rival=self._rival(stage))
-            theta = self.recipe.prepare(descent, theta) if self.recipe.prepare else theta
-            descent.run(theta, width)
+            descent = Descent(stage, self.task, trail, self.deadline, tolerance, leader=self._leader(stage))
+            descent.run(theta, level)
 
     def _nudged(self, stage: Stage, theta: Array) -> Array:
         """Return a gain near theta at which the stage is still defined."""
@@ -214,11 +227,8 @@ class _Start:
             return MOST_ROUNDS if self.strategy.method == "lifting" else 0
         if not self.deadline.allows(NEWTON_WORK * self.task.controller.size**3 + PIECE_WORK * len(stage.measures)):
             return 0
-        if self.index or self.recipe.origin == "riccati" or self.task.states > AUTO_STATES:
-            return 0
-        if self.task.gentle is not None:
-            return 0
-        return AUTO_POLE_ROUNDS if stage.passing < 0 else AUTO_LATER_ROUNDS
+        first = not self.index and self.task.gentle is None and len(self.task.stages) == 1
+        return AUTO_ROUNDS if first and self.trail.best.value > stage.passing and self.task.states <= AUTO_STATES else 0
 
     def _formulation(self, stage: Stage) -> str:
         if self.strategy.formulation != "auto":

@@ -181,7 +181,11 @@ def _gentle(task: Task, plant: Plant, deadline: Deadline) -> Array | None:
         gains: Iterable[Array] = (controller.drawn(rng) for _ in range(DRAWS))
         if plant._model.around and plant._model.feedback and not controller.drawn_only:
             gains = textbook_gains(plant._model.feedback, controller, task.scales[0], lead=lead)
-        points = [task.point(theta, careful=False) for theta in deadline.during(gains)]
+        points = []
+        for theta in deadline.during(gains):
+            points.append(task.point(theta, careful=False))
+            if task.optimises and task.meets(points[-1]) and not controller.drawn_only:  # the slower ones are worse
+                break
         if placed := [point for point in points if point.stage or point.value <= task.stages[0].passing]:
             return min(placed, key=lambda at: (-at.stage, max(at.value, task.stages[at.stage].enough))).theta
     return None

@@ -31,6 +31,8 @@ SEARCH_SHARE = 0.9
 OPTIMISING_SHARE = 0.5
 # Proofs may use this share of the remaining time.
 PROOF_SHARE = 0.5
+# Up to this order a start is quicker than any proof, so all wait for it to fail.
+QUICK_STATES = 30
 # The slower ones wait until this many starts have failed,
 STARTS_BEFORE_PROOFS = 5
 # or with few gains, for this share of the time limit.
@@ -47,11 +49,11 @@ class Run(Approximation):
         self.task, self.on_models = settings.task(request, deadline), on_models
         self.strategy = settings.strategy(self.task, request.plants[0])
         self.knowledge, self.finding = Knowledge(request, self.task), Finding()
-        self.examined, self._latest = False, Trail()
+        self.glanced, self.examined, self._latest = on_models, False, Trail()
 
     def settle_poles(self) -> bool:
         """Try the slower proofs before any start, and say whether they have found a gain or that there is none."""
-        self.finding = self.knowledge.examine(self.deadline.share(PROOF_SHARE), thorough=False)
+        self._glance()
         if self.finding.reason is None:
             self._examine(SEARCH_SHARE)
         if (witness := self._witness()) is not None:
@@ -61,8 +63,8 @@ class Run(Approximation):
     def candidates(self, last: Candidate | None, explore: bool) -> Iterator[Candidate]:
         if last is not None:
             self.strategy = replace(self.strategy, initial=self._latest.best.theta, source=self._latest.best.method)
-        elif not (self.on_models or self.examined):
-            self.finding = self.knowledge.examine(self.deadline.share(PROOF_SHARE), thorough=False)
+        elif self.task.states > QUICK_STATES:
+            self._glance()
         if not explore:
             self.search.resume(self._latest, self.deadline.share(SEARCH_SHARE))
         elif self.finding.reason is None:
@@ -122,11 +124,20 @@ class Run(Approximation):
         if self.task.meets(best) and self.task.optimises and not self.knowledge.bounded:
             search.learn(self.knowledge.lower_bound(best.value, self.settings.lower_bound, self.deadline))
         placed = best.stage > 0 or self.task.meets(best)
+        if not placed:
+            self._glance()
         slow = self.knowledge.few_gains and self.deadline.elapsed > SLOW_SHARE * self.deadline.seconds
-        if not (placed or self.examined) and (slow or count >= min(STARTS_BEFORE_PROOFS, search.starts or math.inf)):
+        if not (placed or self.examined or self.finding.reason) and (
+            slow or count >= min(STARTS_BEFORE_PROOFS, search.starts or math.inf)
+        ):
             self._examine(PROOF_SHARE)
             if (witness := self._witness()) is not None:
                 search.start_from(witness, search.deadline, self.finding.source)
+
+    def _glance(self) -> None:
+        """Try the quick proofs, once."""
+        if not self.glanced:
+            self.glanced, self.finding = True, self.knowledge.examine(self.deadline.share(PROOF_SHARE), thorough=False)
 
     def _examine(self, share: float) -> None:
         self.examined = True

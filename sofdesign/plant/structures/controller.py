@@ -269,8 +269,9 @@ class Controller:
     def gain(self, theta: Array) -> Array:
         """Return the K for the user's plant."""
         p = self.parameters(theta)
-        K: Array = self.offset + np.tensordot(p, self.directions, 1)
-        K[np.abs(K) < CANCELLED * np.tensordot(np.abs(p), np.abs(self.directions), 1)] = 0
+        flat, shape = self.directions.reshape(len(p), self.offset.size), self.offset.shape
+        K: Array = self.offset + p.dot(flat).reshape(shape)
+        K[np.abs(K) < CANCELLED * np.abs(p).dot(np.abs(flat)).reshape(shape)] = 0
         return K if self.shift is None else np.linalg.solve(np.eye(len(K)) + K @ self.shift, K)
 
     def theta(self, K: Array) -> Array:
