@@ -61,7 +61,9 @@ class Banded(Structure, saved_as="band"):
 
     def _controller(self, units, dt, gain_bound, fastest):
         rows, columns = np.indices((len(units.controls), len(units.measurements)))
-        return Pattern(0, np.where(abs(rows - columns) <= self.width, np.nan, 0))._controller(units, dt, gain_bound, fastest)
+        return Pattern(0, np.where(abs(rows - columns) <= self.width, np.nan, 0))._controller(
+            units, dt, gain_bound, fastest
+        )
 
     def _record(self):
         return self.width
@@ -94,7 +96,9 @@ def abscissa(plant, k):
 
 def test_a_new_goal_structure_and_plant_design_and_save_whole(tmp_path):
     plant = Recycle(-2.0, 1.0)
-    design = sof.synthesize(2 * Distance(0.5), sof.Poles(plant, sof.Region(decay=0.1)), structure=Banded(0), time_limit=60.0)
+    design = sof.synthesize(
+        2 * Distance(0.5), sof.Poles(plant, sof.Region(decay=0.1)), structure=Banded(0), time_limit=60.0
+    )
     nearest = scipy.optimize.brentq(lambda k: abscissa(plant, k) + 0.1, -3, 0)
     assert design.K.item() == pytest.approx(nearest, rel=2e-3) and design.certificate.kind == "nyquist"
     design.save(tmp_path / "first.json")

@@ -27,6 +27,10 @@ INFINITE = 1e8
 LOWEST_PEAK, MOST_PEAKS = 0.03, 12
 # A peak or a lesser singular value is a rival of the norm from this share of it on. Only rivals are located finely.
 RIVAL = 0.7
+# Two singular values meet when the second is this share of the norm.
+MEETING = 0.9
+MIXTURES = np.array([[1, 1], [1, -1], [1, 1j], [1, -1j]]) / math.sqrt(2)
+TINY = np.finfo(float).tiny
 # A peak is located once its three samples agree to this share; a parabola through them then squares the error.
 SETTLED, MOST_ZOOMS = 3e-3, 6
 # With more signals than this on both sides, the sweep takes that many steps of the power method at each frequency.
@@ -59,13 +63,9 @@ class Response:
             whole = outputs.dot(self._vectors) / (self._points(frequencies)[:, None, None] - self.poles) @ self._inputs
         else:
             whole = outputs @ self._solved(frequencies, np.concatenate((loop.B1, loop.B), axis=1))
-        U, values, V = singular_triplets(whole[:, :nz, :nw] + loop.D11)
-        left, right = U.conj().mT @ (whole[:, :nz, nw:] + loop.D12), V.conj() @ (whole[:, nz:, :nw] + loop.D21).mT
-        kept = values >= RIVAL * values.max()
-        kept[:, 0] = True
-        at, rank = kept.nonzero()
-        gradients = (left[at, rank, :, None] * right[at, rank, None]).real.reshape(len(at), -1)
-        return values[at, rank], gradients, frequencies[at], rank
+        T, left, right = whole[:, :nz, :nw] + loop.D11, whole[:, :nz, nw:] + loop.D12, whole[:, nz:, :nw] + loop.D21
+        values, gradients, at, ranks = singular_branches(T, left, right)
+        return values, gradients, frequencies[at], ranks
 
     def _grid(self, hints: tuple[float, ...]) -> Array:
         poles = self.continuous_poles.tolist()
@@ -181,14 +181,29 @@ def _narrowed(samples: list[Sample]) -> list[Sample]:
     return samples[best - 1 : best + 2]
 
 
-def singular_triplets(matrices: Array) -> tuple[Array, Array, Array]:
-    """Return the thin singular value decomposition of each matrix in a stack."""
-    count, rows, columns = matrices.shape
-    if min(rows, columns) > 1:
-        return np.linalg.svd(matrices, full_matrices=False)
-    values, one = np.sqrt(largest_squares(matrices))[:, None], np.ones((count, 1, 1))
-    unit = matrices / (values[:, None] + np.finfo(float).tiny)
-    return (unit, values, one) if columns == 1 else (one, values, unit)
+def singular_branches(T: Array, left: Array, right: Array) -> tuple[Array, Array, Array, Array]:
+    """Return the top singular value of each T and its rivals: value, flat gradient, place in the stack, rank.
+
+    T changes by ``left @ dK @ right``. Where the top two nearly meet, mixtures of their vectors show the cone that the
+    norm has there.
+    """
+    count, rows, columns = T.shape
+    if min(rows, columns) == 1:
+        values = np.sqrt(largest_squares(T))
+        gradients = (left.mT @ T.conj() @ right.mT).real.reshape(count, -1) / (values[:, None] + TINY)
+        return values, gradients, np.arange(count), np.zeros(count)
+    U, values, V = np.linalg.svd(T, full_matrices=False)
+    left, right, top = U.conj().mT @ left, V.conj() @ right.mT, values.max()
+    kept = values >= RIVAL * top
+    kept[:, 0] = True
+    if (meet := values[:, 1] > MEETING * top).any():
+        phases = np.exp(-1j * np.angle(V[:, :2].sum(axis=2, keepdims=True)))  # so that each mixture can be followed
+        left = np.concatenate((left, MIXTURES.conj() @ (left[:, :2] * phases)), axis=1)
+        right = np.concatenate((right, MIXTURES @ (right[:, :2] * phases.conj())), axis=1)
+        values = np.concatenate((values, values[:, :2] @ np.abs(MIXTURES.T) ** 2), axis=1)
+        kept = np.concatenate((kept, np.repeat(meet[:, None], len(MIXTURES), axis=1)), axis=1)
+    at, ranks = kept.nonzero()
+    return values[at, ranks], (left[at, ranks, :, None] * right[at, ranks, None]).real.reshape(len(at), -1), at, ranks
 
 
 def largest_squares(matrices: Array) -> Array:

@@ -179,4 +179,4 @@ class _Disk(SweptPeak):
 
     def _singular_values(self, T: Array, left: Array, right: Array) -> tuple[Array, Array, Array, Array]:
         values, slopes = balanced_slopes(T - self._bounded.centre * np.eye(T.shape[1]))
-        return values, left.mT @ slopes @ right.mT, np.arange(len(T)), np.zeros(len(T))
+        return values, (left.mT @ slopes @ right.mT).real.reshape(len(T), -1), np.arange(len(T)), np.zeros(len(T))

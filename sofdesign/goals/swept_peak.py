@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base import Array
 from ..analysis.closed_loop import ClosedLoop, closed_loop, times
-from ..analysis.peaks import RIVAL, located, singular_triplets
+from ..analysis.peaks import located, singular_branches
 from ..analysis.suprema import Path, peak
 from ..formulations.affine import Level, Piece
 from ..formulations.frequency import gain_piece
@@ -20,9 +20,6 @@ from .swept import ALLOWANCE, Swept
 
 # A branch is known by the logarithm of its frequency, plus this times the rank of its singular value.
 RANK_KEY = 1e3
-# Two singular values meet when the second is this share of the norm.
-MEETING = 0.9
-MIXTURES = np.array([[1, 1], [1, -1], [1, 1j], [1, -1j]]) / math.sqrt(2)
 # A lifting round holds the gain down on grids of these densities, where it has those shares of its level.
 HELD_DENSITIES, HELD_HEIGHTS, MOST_HELD = (3, 12), (0.01, 0.85), 24
 # The peaks of a step that went too far are held from this share of its norm on.
@@ -51,29 +48,10 @@ class SweptPeak(Swept):
         values, gradients, at, ranks = self._singular_values(*self.path.factors(loop, peaks))
         speeds = np.abs(loop.features).tolist()
         keys = np.log(peaks[at].clip(min(speeds) / 10, 10 * max(speeds))) + RANK_KEY * ranks
-        return Branches(values, gradients.real.reshape(len(at), -1), keys, float(values.max()))
+        return Branches(values, gradients, keys, float(values.max()))
 
     def _singular_values(self, T: Array, left: Array, right: Array) -> tuple[Array, Array, Array, Array]:
-        """Return each top singular value and its rivals: value, complex gradient, place in the stack, rank.
-
-        Where the top two nearly meet, mixtures of their vectors show the cone that the norm has there.
-        """
-        if T.shape[1:] == (1, 1):
-            sizes = np.abs(T[:, 0, 0])
-            return sizes, np.sign(T).conj() * left.mT * right.mT, np.arange(len(T)), np.zeros(len(T))
-        U, values, V = singular_triplets(T)
-        kept = values >= RIVAL * values.max()
-        kept[:, 0] = True
-        phases = np.exp(-1j * np.angle(V.sum(axis=2, keepdims=True)))
-        left, right = (U.conj().mT * phases) @ left, (V * phases).conj() @ right.mT
-        if values.shape[1] > 1:
-            meet = values[:, 1] > MEETING * values.max()
-            left = np.concatenate((left, MIXTURES.conj() @ left[:, :2]), axis=1)
-            right = np.concatenate((right, MIXTURES @ right[:, :2]), axis=1)
-            values = np.concatenate((values, values[:, :2] @ np.abs(MIXTURES.T) ** 2), axis=1)
-            kept = np.concatenate((kept, np.repeat(meet[:, None], len(MIXTURES), axis=1)), axis=1)
-        at, ranks = kept.nonzero()
-        return values[at, ranks], left[at, ranks, :, None] * right[at, ranks, None], at, ranks
+        return singular_branches(T, left, right)
 
     def _estimate(self, loop: ClosedLoop) -> Estimate:
         if self.path.unbounded(loop):

@@ -20,6 +20,8 @@ ARMIJO = 1e-4
 # The weak curvature test lets a step cross a kink, which teaches the Hessian the kink.
 WOLFE = 0.9
 MOST_TRIALS = 25
+# A line search begins at most this many times further out than the last one ended.
+MEMORY = 6.0
 # A step that fails is shortened by this factor, and by its square once it is short.
 BACKTRACK = 0.42
 # A step may be at most this many times as long as the point itself, plus one unit.
@@ -62,6 +64,7 @@ class _Trial(NamedTuple):
     step: Array  # in the coordinates where the Hessian is I
     x: Array
     branches: Branches
+    length: float
 
 
 def bfgs(
@@ -83,6 +86,7 @@ def bfgs(
     here = first.whole()
     steepest = root.dot(here.gradient.dot(root))
     root, fresh = root * math.sqrt(FIRST_STEP / (math.sqrt(steepest.dot(steepest)) or 1.0)), True
+    length = 1.0
     idle, gained, rises = 0, abs(here.top) / DEPTH or math.inf, 0
     while True:
         slopes, little = here.gradients.dot(root), negligible(here.top)
@@ -98,10 +102,13 @@ def bfgs(
         yield Iterate(x, here, stationary)
         if stationary or idle == IDLE_STEPS or not 0 < fall < math.inf:
             return
-        found = _line_search(objective, x, here, root, slopes, weights, penalty, fall, NOISE_SHARE * little, stop)
+        found = _line_search(
+            objective, x, here, root, slopes, weights, penalty, fall, length, NOISE_SHARE * little, stop
+        )
         if found is None:
             return
-        step, x, there = found
+        step, x, there, length = found
+        length = min(1.0, MEMORY * length)
         gained = here.merit(penalty) - there.merit(penalty)
         idle = idle + 1 if gained < little / 20 else 0
         change = (weights.dot(there.matched(here)) - pull).dot(root)
@@ -164,13 +171,14 @@ def _line_search(
     weights: Array,
     penalty: float,
     fall: float,
+    first: float,
     noise: float,
     stop: Callable[[], bool],
 ) -> _Trial | None:
     step, start, slope = -weights.dot(slopes), here.merit(penalty), -fall
     direction = root.dot(step)
     longest = LONGEST_STEP * (1 + math.sqrt(x.dot(x))) / math.sqrt(direction.dot(direction))
-    low, high, length, accepted, bend = 0.0, math.inf, min(1.0, longest), None, None
+    low, high, length, accepted, bend = 0.0, math.inf, min(first, longest), None, None
     may_bend = length == 1 and len(weights) > 1 and np.count_nonzero(weights) > 1
     for _ in range(MOST_TRIALS):
         if stop() or -slope * (high - low) < noise:
@@ -181,7 +189,7 @@ def _line_search(
             ceiling = min(ceiling, accepted.branches.merit(penalty))
         probe = objective(point := x + move, math.inf if may_bend else ceiling)
         if probe is not None and (merit := probe.branches.merit(penalty)) < ceiling:
-            accepted, low = _Trial(taken, point, there := probe.whole()), length
+            accepted, low = _Trial(taken, point, there := probe.whole(), length), length
             if 2 * length > longest or there.merit(penalty, move) - merit >= WOLFE * length * slope:
                 break
         elif may_bend and probe is not None:

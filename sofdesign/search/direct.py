@@ -1,25 +1,27 @@
 """Improve a gain by nonsmooth descent on K, after Burke, Henrion, Lewis and Overton (2006)."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from .._base import Array, Deadline
 from ..goals.measure import Branches
-from .bfgs import AIM, Probe, bfgs
+from .bfgs import AIM, IDLE_STEPS, Probe, bfgs
 from .box import Box
+from .price import Price
 from .stage import Stage, Trail
 from .task import Task
 
-# A run has stalled when a window of this many iterations, plus that many for each parameter, gains too little.
-WINDOW, WINDOW_PER_PARAMETER = 10, 2
-# Too little is also less than this share of the way to the best value of the earlier starts.
+# A run has stalled when this many iterations, and two more for each parameter, gain too little.
+WINDOW = 10
+# Too little is also less than this share of the way to the leader's value.
 CATCH_UP = 0.02
-# A run that ends within this share of that value has found the same optimum.
+# A run that settles within this share of that value has found the same optimum.
 SAME_VALUE = 2e-3
-# BFGS restarts this often while that helps: a fresh Hessian frees it from a kink that it has over-learnt.
-RUNS, POLISH_RUNS = 3, 30
+# BFGS restarts this often while that helps, since a fresh Hessian frees it from a kink that it has over-learnt;
+RUNS = 3
+# and this often in the polish.
+POLISH_RUNS = 30
 # It also starts afresh once a value has fallen this many times, since its scaling is then out of date.
 REFRESH = 10.0
 # A restart begins this far, relatively, from where the last run ended.
@@ -28,30 +30,29 @@ JITTER = 1e-3
 MARGIN_TOLERANCE = 0.1
 # It also gets only this many iterations, divided by the number of states, since large loops are slow to evaluate.
 MARGIN_WORK = 3000
-# Each smoothing is this many times narrower than the last, until it is within that many tolerances of the truth.
-NARROWING, SHARP = 30.0, 30.0
+# Each level of smoothing is this many times narrower than the last,
+NARROWING = 30.0
+# until it is within this many tolerances of the truth,
+SHARP = 30.0
+# or as narrow as this share of the typical pole speed.
+LAST_WIDTH = 1e-13
+# On a smoothed stage, the true value is taken of every this many iterates.
+OFFER_EVERY = 4
 # Added to the scaled sensitivity metric, which is singular along changes of the controller's own coordinates.
 DAMPING = 1e-8
 # That metric takes as long as this many operations, times the entries of K and the square of the parameters.
 METRIC_WORK = 0.5
 # The first price of a miss, as a multiple of the value.
 FIRST_PENALTY = 2.0
-# A run that ends outside is pulled back in steps that grow by this factor.
+# A run that ends outside the limits is pulled back in steps that grow by this factor.
 PULL = 3.0
-# The smoothing stops at this share of the typical pole speed.
-LAST_WIDTH = 1e-13
-# Multiplying the gain by e must gain this many tolerances, or a flat valley would lead to infinite gain.
+# Multiplying the gain by e must gain this many tolerances.
 GAIN_PRICE = 10.0
-# On a smoothed stage, the true value is taken of every this many iterates.
-OFFER_EVERY = 4
 
 
 def smoothing_width(task: Task, level: int) -> float:
-    return task.rate / task.states * WIDEST / NARROWING**level
-
-
-WIDEST = 3.0
-SAME_PATH = 2e-3
+    """All the starts smooth at the same widths, so that they can be compared on the way."""
+    return task.rate / task.states / 10 / NARROWING**level
 
 
 class Descent:
@@ -100,10 +101,8 @@ class Descent:
             missed = self._leads() and self.trail.audit(self.stage, self._gain) and not self.stage.poles_only
             theta, value = self.trail.best.theta, self.trail.best.value
             idle = 0 if missed or before - value > self._negligible(value, racing=True) else idle + 1
-            known = abs(value - self.rival) < SAME_VALUE * abs(value - self.stage.origin)  # it is polished later
-            if (
-                known or (self.stationary and not missed) or self.done() or idle > restart
-            ):  # a polish tries both scalings before it gives up
+            # A polish tries both scalings before it gives up.
+            if self._same(value, self.rival) or (self.stationary and not missed) or self.done() or idle > restart:
                 return
             relative = np.sqrt((theta**2 + 0.01 * min(np.median(theta**2) or 1.0, 1.0)) / (1 + theta**2))
             self.spread = relative if self.spread is None else None
@@ -125,6 +124,9 @@ class Descent:
     def _leads(self) -> bool:
         return self.trail.best.value < self.rival
 
+    def _same(self, value: float, other: float) -> bool:
+        return abs(value - other) < SAME_VALUE * abs(value - self.stage.origin)
+
     def _inside(self) -> bool:
         return self.trail.best.value <= self.stage.passing < 0
 
@@ -133,30 +135,25 @@ class Descent:
         return max(tolerance * abs(value - self.stage.origin), CATCH_UP * (value - self.rival) if racing else 0.0)
 
     def _smoothed(self, theta: Array, level: int) -> bool:
-        """Narrow the smoothing by levels. Say whether the start is over: on the leader's own path, or hopelessly behind."""
+        """Narrow the smoothing by levels. Say whether that has led onto the leader's own path, which ends as it did."""
         while (width := smoothing_width(self.task, level)) > LAST_WIDTH * self.task.rate and not self.done():
             smooth = self.stage.smoothed(width)
             theta = self._run(smooth, theta)
             value, own = (each.unlimited_value(self._gain(theta)) for each in (self.stage, smooth))
             if self.stage.name == "objective":
                 self.trail.smoothed[level] = own
-            if self.leader and abs(own - self.leader.smoothed.get(level, math.inf)) < SAME_PATH * abs(
-                value - self.stage.origin
-            ):
+            if self.leader and self._same(value, value + own - self.leader.smoothed.get(level, math.inf)):
                 self.trail.offer(self.leader.best.theta, self.rival, "direct")
                 return True
             if not own - value > SHARP * self._negligible(value):
-                return value - (own - value) - self._negligible(value, racing=True) > self.rival
+                break
             level += 1
         return False
 
     def _pull_back(self, theta: Array, miss: float) -> None:
         """Offer a point within the limits, on the way back to the stage's first."""
-        stage = self.trail.best.stage
-        inside, share = (
-            next(point.theta for point in self.trail.points if point.stage == stage and point.value < math.inf),
-            miss,
-        )
+        stage, share = self.trail.best.stage, miss
+        inside = next(point.theta for point in self.trail.points if point.stage == stage and point.value < math.inf)
         while (share := PULL * share) < 1:
             point = theta + share * (inside - theta)
             if (value := self.stage.quick_value(self._gain(point))) < math.inf:
@@ -164,12 +161,9 @@ class Descent:
                 return
 
     def _run(self, stage: Stage, theta: Array) -> Array:
-        box, controller, own = (
-            Box(self.box, 2 ** np.round(np.log2(1 + theta**2) / 2)),
-            self.task.controller,
-            stage is self.stage,
-        )
-        price = _Price(GAIN_PRICE * self.tolerance * (stage.name == "objective"), stage.origin)
+        controller, own = self.task.controller, stage is self.stage
+        box = Box(self.box, 2 ** np.round(np.log2(1 + theta**2) / 2))  # powers of two leave the first point exact
+        price = Price(GAIN_PRICE * self.tolerance * (stage.name == "objective"), stage.origin)
         values, miss = list[float](), 0.0
 
         def objective(x: Array, ceiling: float) -> Probe | None:
@@ -203,11 +197,12 @@ class Descent:
             value, miss = found.top, found.miss - AIM
             values.append(found.merit(penalty))
             self.spare -= (inside := self._inside())
-            window = WINDOW + (0 if inside else WINDOW_PER_PARAMETER * len(theta))
+            window = WINDOW + (0 if inside else 2 * len(theta))
             stalled = len(values) > window and values[-window] - values[-1] <= self._negligible(value, racing=True)
             if stage.passing > 0 and 0 < value < values[0] / REFRESH and miss <= 0 and not self.done():
                 return self._run(stage, box.point(end)[0])
-            if stalled or len(values) > self.iterations:
+            known = own and len(values) > IDLE_STEPS and self._same(values[-IDLE_STEPS - 1], value)
+            if stalled or (known and self._same(self.trail.best.value, self.rival)) or len(values) > self.iterations:
                 break
         theta = box.point(end)[0] if values else theta
         if miss > 0 and self.trail.best.value < math.inf:
@@ -237,35 +232,3 @@ class Descent:
             return np.eye(len(theta))
         root = vectors / np.sqrt(np.maximum(values, 0) + DAMPING) / sizes[:, None]
         return root if np.isfinite(root).all() else np.eye(len(theta))
-
-
-class _Price(NamedTuple):
-    """Worsens a value, relative to its distance from `origin`, by `share` for each factor e in theta.
-
-    `size` is ``1 + theta @ theta``.
-    """
-
-    share: float
-    origin: float
-
-    def added(self, found: Branches, size: float) -> Branches:
-        if not self.share:
-            return found
-        values, gradients, keys, top, limits, miss = found
-        factor = size ** (math.copysign(self.share, top - self.origin) / 2)
-        priced = factor * values + (1 - factor) * self.origin
-        if limits:
-            priced[-limits:] = values[-limits:]
-        return Branches(priced, gradients, keys, factor * top + (1 - factor) * self.origin, limits, miss)
-
-    def slopes(self, priced: Branches, gradients: Array, theta: Array, size: float) -> Array:
-        """Price these gradients in theta too."""
-        if self.share:
-            share, count = math.copysign(self.share, priced.top - self.origin), len(gradients) - priced.limits
-            heights = (priced.values[:count, None] - self.origin) * (share / size)
-            gradients[:count] = size ** (share / 2) * gradients[:count] + heights * theta
-        return gradients
-
-    def removed(self, value: float, size: float) -> float:
-        share = math.copysign(self.share, value - self.origin)
-        return float(self.origin + (value - self.origin) / size ** (share / 2)) if share else value

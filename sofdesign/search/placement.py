@@ -18,9 +18,9 @@ from .moderation import HUGE
 from .stage import Point, Trail
 from .task import Task
 
-# The poles lie on a vertical line. Its half height, as a share of its distance from the axis, is drawn from this range.
-SPREADS = (0.5, 2.0)
-# The line moves this many times further out at each success. A failure halves the logarithm of that,
+# The poles lie on a parabola. Its height and its bend, beside its distance from the axis, are these powers of ten.
+SPREADS = (-1.0, 0.5)
+# The parabola moves this many times further out at each success. A failure halves the logarithm of that,
 FIRST_STRIDE = 3.0
 # down to this.
 LAST_STRIDE = 1.03
@@ -40,7 +40,8 @@ def place_poles(task: Task, theta: Array, rng: np.random.Generator, deadline: De
     if not (controller.affine and np.isinf(controller.box).all() and controller.size >= len(measure.loop.A)):
         return None
     n, trail = len(measure.loop.A), Trail(enough=stage.enough, endless=True)
-    pattern = 1j * rng.uniform(*SPREADS) * np.linspace(-1, 1, n) * (n > 1) - 1
+    (height, bend), places = 10 ** rng.uniform(*SPREADS, 2), np.linspace(-1, 1, n) * (n > 1)
+    pattern = 1j * height * places - 1 - bend * (places**2 - (places**2).min())
     decay, stride = task.rate / FIRST_STRIDE, FIRST_STRIDE
     while stride > LAST_STRIDE and decay < -stage.enough and deadline.allows(MOST_STEPS * controller.size * n**3):
         found = _placed(measure.loop, task, theta, stride * decay * pattern)
@@ -59,7 +60,7 @@ def place_poles(task: Task, theta: Array, rng: np.random.Generator, deadline: De
 def _placed(loop: Loop, task: Task, theta: Array, poles: Array) -> Array | None:
     """Return parameters near theta that give these poles."""
     n, controller = len(poles), task.controller
-    points = poles[n // 2 :] - poles.real[0] / n
+    points = poles[n // 2 :] - poles.real[n // 2 :] / n
     wanted, basis = np.log(points[:, None] - poles).sum(axis=1), controller.basis.reshape(controller.size, -1)
 
     def misses(theta: Array) -> tuple[Array, Array]:

@@ -28,8 +28,6 @@ NEAR_BOUND, CONFIRMED = 2e-3, 0.02
 AGREEING_STARTS, IDLE_STARTS = 3, 10
 # While no second independent start agrees, and no lower bound is within this share, it takes that many in a row.
 FAR, DOUBTFUL_STARTS = 0.1, 20
-# Parameters such as a notch's frequency have wide false valleys, in which starts agree too soon.
-STARTS_PER_PARAMETER = 5
 # A stability margin under this share of the useful one is thin, and is worth that many more starts.
 THIN, THIN_STARTS = 0.02, 3
 # Above this order a start takes seconds: a thin margin is accepted, and that many idle starts end the search.
@@ -171,21 +169,17 @@ class Search:
         count, agrees = len(self.trails), [self._agrees(trail, best) for trail in self.trails]
         if len({trail.scale for trail in self.trails}) < len(self.task.scales):
             return False
-        if (
-            self.task.controller.drawn_only
-            and self.task.controller.bent
-            and count < min(STARTS_PER_PARAMETER * len(best.theta), DOUBTFUL_STARTS)
-        ):
-            return False
-        if count > GENERATION and self.ranked[0].endless:
+        if count > 2 * GENERATION and self.ranked[0].endless:
             return True
         # A start near the leader often returns to it, so only the independent starts count as a second opinion.
         agreeing = sum(agree and trail.independent for agree, trail in zip(agrees, self.trails, strict=True))
         far = self.bound < best.value - FAR * abs(best.value - self.task.stages[-1].origin)
-        if agreeing >= AGREEING_STARTS - (not far):
+        # Parameters such as a notch's frequency have wide false valleys, in which starts agree too soon.
+        bent = self.task.controller.drawn_only and self.task.controller.bent
+        if agreeing >= AGREEING_STARTS - (not far) + bent * len(best.theta):
             return True
         idle = count - agrees.index(True) if any(agrees) else count
-        patience = DOUBTFUL_STARTS if far and agreeing < 2 else IDLE_STARTS
+        patience = DOUBTFUL_STARTS if bent or (far and agreeing < 2) else IDLE_STARTS
         return idle > (SLOW_STARTS if self.task.states > SLOW_STATES else patience) or count >= MOST_OPTIMISING_STARTS
 
 

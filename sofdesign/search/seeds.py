@@ -12,7 +12,7 @@ from typing import cast
 import numpy as np
 
 from .._base import EPSILON, Array, Deadline, TooLargeError, require_memory
-from ..analysis.riccati import MOST_RICCATI_STATES, h2_controller, around, regularised, state_feedback
+from ..analysis.riccati import MOST_RICCATI_STATES, around, h2_controller, regularised, state_feedback
 from ..analysis.rounding import ROUNDING_MARGIN
 from ..analysis.spectrum import Schur, eigenvalues
 from ..plant.loop import Loop

@@ -29,10 +29,8 @@ OBJECTIVE_TOLERANCE, CONSTRAINT_TOLERANCE = 3e-4, 1e-2
 POLE_TOLERANCE = 1e-3
 # The range, as powers of ten, of a start's distance from the leader, relative to the leader's size.
 DISTANCES = (-1.5, 0.3)
-# The first start smooths the poles at this level,
-FIRST_LEVEL = 1
-# and a random one at one in this range.
-LEVELS = (1, 5)
+# A random start smooths the poles at any of this many levels; the narrow ones keep it from the first start's path.
+LEVELS = 4
 # The range, as powers of ten, by which a start at high gain amplifies the leader.
 AMPLIFICATION = (1.5, 2.5)
 
@@ -118,11 +116,8 @@ class _Start:
                     theta, method = trail.best.theta, "direct"
                     continue
                 self._improve(stage)
-            if (
-                trail.best.value < (self.leader.best.value if self.leader else math.inf)
-                if last
-                else not trail.best.value <= stage.passing
-            ):
+            leads = self.leader is None or trail.best.value < self.leader.best.value
+            if leads if last else not trail.best.value <= stage.passing:  # else nothing rests on its value
                 trail.audit(stage, self.task.controller.loop_gain)
             if trail.best.value > stage.passing:
                 return
@@ -194,7 +189,7 @@ class _Start:
         if controller.has_free_states and controller.cut_off(theta):
             # While Bc or Cc is zero the controller's states are cut off, and no first-order step connects them.
             theta = self._nudged(stage, theta)
-        level = int(self.rng.integers(*LEVELS)) if self.varied else FIRST_LEVEL
+        level = int(self.rng.integers(LEVELS)) if self.varied else 0
         width = smoothing_width(self.task, level)
         if rounds := self._rounds(stage):
             Lifting(stage, self.task, trail, self.deadline, width).run(self._formulation(stage), rounds, theta)
