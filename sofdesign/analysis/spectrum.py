@@ -92,7 +92,7 @@ class Schur:
         With M = T - shift I they solve ``M* P + P M = -Q`` and ``M X + X M* = -R``. In discrete time they solve
         ``T* P T - shift^2 P = -Q`` and its dual, by the Cayley transform, which keeps T's triangular shape.
         """
-        M = self.T - shift * self.identity
+        M = self.T - shift * self.identity if shift else self.T
         if discrete:
             inverse = np.linalg.inv(self.T + shift * self.identity)
             M, adjoint = M.dot(inverse), inverse.conj().T
@@ -131,7 +131,7 @@ def smoothed_excess(
     else:
         turn, schur = guide.turn, Schur(guide.turn * A if guide.turn.imag else A)
     T, identity = schur.T, schur.identity
-    edge = float((np.abs(schur.values) if disc else schur.values.real).max())
+    edge = max((np.abs(schur.values) if disc else schur.values.real).tolist())
     room = ceiling + guide.offset - edge
     if room < width / 2:
         return Smoothed(edge + width / 2 - guide.offset, gap, None, schur.Z, ())
@@ -140,7 +140,7 @@ def smoothed_excess(
     for _ in range(60):
         shift = edge + math.exp(log_gap)
         P, X = schur.gramians(shift, disc, identity, identity)
-        trace, overlap = P.trace().real, np.vdot(P, X).real
+        trace, overlap = float(np.vdot(identity, P).real), float(np.vdot(P, X).real)
         if not (0 < trace < math.inf and 0 < overlap < math.inf):  # rounding put the shift on a pole
             low = log_gap
             log_gap = min(log_gap + 3, (low + high) / 2)

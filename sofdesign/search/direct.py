@@ -94,7 +94,7 @@ class Descent:
         if level is not None and self.stage.needs_smoothing:
             if self._smoothed(theta, level):
                 return
-            theta, runs = self.trail.best.theta, 1 if self.stage.passing > 0 else runs
+            theta, runs = self.trail.best.theta, 1 if self.stage.passing > 0 and not restart else runs
         for run in range(0 if self.deadline.expired else runs):
             before = self.trail.best.value
             self._run(self.stage, self._jittered(theta, run) if run or restart else theta)
@@ -135,7 +135,7 @@ class Descent:
         return max(tolerance * abs(value - self.stage.origin), CATCH_UP * (value - self.rival) if racing else 0.0)
 
     def _smoothed(self, theta: Array, level: int) -> bool:
-        """Narrow the smoothing by levels. Say whether that has led onto the leader's own path, which ends as it did."""
+        """Narrow the smoothing by levels. Say whether the start is over: on the leader's own path, or hopelessly behind."""
         while (width := smoothing_width(self.task, level)) > LAST_WIDTH * self.task.rate and not self.done():
             smooth = self.stage.smoothed(width)
             theta = self._run(smooth, theta)
@@ -146,7 +146,7 @@ class Descent:
                 self.trail.offer(self.leader.best.theta, self.rival, "direct")
                 return True
             if not own - value > SHARP * self._negligible(value):
-                break
+                return value - 2 * (own - value) - self._negligible(value, racing=True) > self.rival
             level += 1
         return False
 

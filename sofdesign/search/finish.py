@@ -51,7 +51,7 @@ def _refined(search: Search, leader: Trail, deadline: Deadline) -> tuple[Trail, 
         task.stages[-1].reset()
         tolerance = POLE_POLISH_TOLERANCE if task.stages[-1].poles_only else POLISH_TOLERANCE
         descent = Descent(task.stages[-1], task, trail, deadline.share(POLISH_SHARE), tolerance, effort=3)
-        descent.run(trail.best.theta, None, restart=True)
+        descent.run(trail.best.theta, max(trail.smoothed, default=None), restart=True)
     ceiling = min((each.best.value for each in search.baselines), default=math.inf)
     trail, remark = moderate(task, _realised(task, trail), ceiling, deadline.share(POLISH_SHARE), descend=descend)
     return _on_ends(task, _realised(task, trail)).rescaled(factors), remark

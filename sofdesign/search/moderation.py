@@ -70,7 +70,8 @@ def _shrunk(task: Task, point: Point, allowed: float, deadline: Deadline, descen
     value, theta = min(((stage.quick_value(task.controller.loop_gain(t)), t) for t in trials), key=lambda pair: pair[0])
     trail = Trail([Point(theta, point.stage, value, point.method)], enough=allowed)
     if descend and allowed < value < np.inf:
-        Descent(stage, task, trail, deadline, OBJECTIVE_COST / 10, radius=radius).run(theta, None)
+        aim = Trail([replace(point, value=allowed)])
+        Descent(stage, task, trail, deadline, OBJECTIVE_COST / 3, radius=radius, leader=aim).run(theta, None)
     found = trail.best
     careful = stage.value(task.controller.loop_gain(found.theta)) if found.value <= allowed else math.inf
     return replace(found, value=careful, checked=True) if careful <= allowed else None

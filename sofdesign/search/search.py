@@ -174,9 +174,10 @@ class Search:
         # A start near the leader often returns to it, so only the independent starts count as a second opinion.
         agreeing = sum(agree and trail.independent for agree, trail in zip(agrees, self.trails, strict=True))
         far = self.bound < best.value - FAR * abs(best.value - self.task.stages[-1].origin)
-        # Parameters such as a notch's frequency have wide false valleys, in which starts agree too soon.
+        # Starts agree too soon on poles, and in the wide false valleys of parameters such as a notch's frequency.
         bent = self.task.controller.drawn_only and self.task.controller.bent
-        if agreeing >= AGREEING_STARTS - (not far) + bent * len(best.theta):
+        more = bent * len(best.theta) + self.task.stages[-1].poles_only
+        if agreeing >= AGREEING_STARTS - (not far) + more:
             return True
         idle = count - agrees.index(True) if any(agrees) else count
         patience = DOUBTFUL_STARTS if bent or (far and agreeing < 2) else IDLE_STARTS

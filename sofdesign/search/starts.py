@@ -29,8 +29,8 @@ OBJECTIVE_TOLERANCE, CONSTRAINT_TOLERANCE = 3e-4, 1e-2
 POLE_TOLERANCE = 1e-3
 # The range, as powers of ten, of a start's distance from the leader, relative to the leader's size.
 DISTANCES = (-1.5, 0.3)
-# A random start smooths the poles at any of this many levels; the narrow ones keep it from the first start's path.
-LEVELS = 4
+# A random start smooths the poles at a level in this range; the narrow ones keep it from the first start's path.
+LEVELS = (0, 4)
 # The range, as powers of ten, by which a start at high gain amplifies the leader.
 AMPLIFICATION = (1.5, 2.5)
 
@@ -87,7 +87,7 @@ class _Start:
         self.strategy, self.index, self.leader, self.deadline = strategy, index, leader, deadline
         self.rng, self.origin = np.random.default_rng([strategy.seed, index]), origin(task, strategy, index)
         near_leader = "leader" in self.origin and leader is not None
-        self.trail = Trail(independent=not near_leader)
+        self.trail = Trail(independent=not near_leader or self.origin != "leader")
         self.varied = self.origin in ("random", "leader", "softer riccati")  # by chance, and in its scale
         if leader and near_leader:
             self.trail.scale = leader.scale
@@ -189,7 +189,7 @@ class _Start:
         if controller.has_free_states and controller.cut_off(theta):
             # While Bc or Cc is zero the controller's states are cut off, and no first-order step connects them.
             theta = self._nudged(stage, theta)
-        level = int(self.rng.integers(LEVELS)) if self.varied else 0
+        level = int(self.rng.integers(*LEVELS)) if self.varied else 0
         width = smoothing_width(self.task, level)
         if rounds := self._rounds(stage):
             Lifting(stage, self.task, trail, self.deadline, width).run(self._formulation(stage), rounds, theta)
