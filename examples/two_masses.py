@@ -17,12 +17,8 @@ requirements = [
     sof.Poles(sof.Uncertain(plant, k=(0.5, 2))),
     sof.PeakResponse(plant(1), "impulse", outputs="position", after=15) <= 0.1,
     sof.PeakResponse(plant(1), "impulse", outputs="force") <= 1,
-    sof.Poles(plant(1), sof.Region(decay=0.1)),  # leads the search past the lightly damped loops, where it can stall
 ]
-for seed in range(10):  # the search is local, and on this problem several short ones beat a long one
-    design = sof.synthesize(None, requirements, order=4, seed=seed, time_limit=15)
-    if design.success:
-        break
+design = sof.synthesize(None, requirements, order=4)
 print(design)
 design.plot_goals().savefig("two_masses_goals.png")
 design.plot_poles().figure.savefig("two_masses_poles.png")

@@ -32,7 +32,7 @@ MEETING = 0.9
 MIXTURES = np.array([[1, 1], [1, -1], [1, 1j], [1, -1j]]) / math.sqrt(2)
 TINY = np.finfo(float).tiny
 # A peak is located once its three samples agree to this share; a parabola through them then squares the error.
-SETTLED, MOST_ZOOMS = 3e-3, 6
+SETTLED, MOST_ZOOMS = 1e-3, 6
 # With more signals than this on both sides, the sweep takes that many steps of the power method at each frequency.
 MOST_EXACT_SIGNALS, POWER_STEPS = 14, 12
 # A sweep is split so that no array has more entries than this.

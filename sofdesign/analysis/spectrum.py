@@ -12,7 +12,7 @@ from .._base import Array
 from .region import Disc, HalfPlane
 
 # Newton's method on the shift stops at this error in log(trace); its last step squares what is left.
-SHIFT_TOLERANCE = 3e-4
+SHIFT_TOLERANCE = 1e-4
 # It starts at the ceiling, if that is within this many times the last gap.
 NEAR_GAP = 10.0
 
@@ -159,7 +159,7 @@ def smoothed_excess(
             log_gap = (low + high) / 2 if high < math.inf else low + 3
     else:
         raise np.linalg.LinAlgError("the smoothed abscissa did not converge")
-    gap = math.exp(log_gap + min(max(step, -SHIFT_TOLERANCE), SHIFT_TOLERANCE))
+    gap = math.exp(log_gap + (step if abs(error) < SHIFT_TOLERANCE else 0.0))
     gradient = (P.dot(T).dot(X) if disc else P.dot(X)) * (2 / (trace * fall))
     gradient = schur.Z.dot(gradient).dot(schur.Z.conj().T)
     gradient = (turn.conjugate() * gradient).real if turn.imag else gradient

@@ -24,7 +24,7 @@ from .transient import TimeGoal, Transient
 # The gradient takes in at most this many sign changes a signal,
 MOST_LOBES = 40
 # and none between lobes below this share of the whole.
-LEAST_LOBE = 1e-5
+LEAST_LOBE = 1e-7
 
 
 class IAE(TimeGoal):

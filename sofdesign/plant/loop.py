@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from .._base import Array
 from .plant import Plant, dense
@@ -73,12 +72,15 @@ class Loop(NamedTuple):
         if not order:
             return self
         A, B, C, D, B1, C1, D11, D12, D21, discrete = self
-        above, before = ((order, 0), (0, 0)), ((0, 0), (order, 0))
-        B, C = (scipy.linalg.block_diag(np.eye(order), M) for M in (B, C))
-        B1, C1, D12, D21 = np.pad(B1, above), np.pad(C1, before), np.pad(D12, before), np.pad(D21, above)
-        return Loop(
-            np.pad(A, (order, 0)), B, C, D if D is None else np.pad(D, (order, 0)), B1, C1, D11, D12, D21, discrete
-        )
+
+        def moved(M: Array, down: int = order, across: int = order) -> Array:
+            wider = np.zeros((len(M) + down, M.shape[1] + across))
+            wider[down:, across:] = M
+            return wider
+
+        A, B, C, D = moved(A), moved(B), moved(C), D if D is None else moved(D)
+        B[:order, :order] = C[:order, :order] = np.eye(order)
+        return Loop(A, B, C, D, moved(B1, across=0), moved(C1, 0), D11, moved(D12, 0), moved(D21, across=0), discrete)
 
     def dual(self) -> "Loop":
         """Return the transposed loop, in which sensors and actuators have changed places."""

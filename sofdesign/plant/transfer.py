@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -51,6 +52,10 @@ class Transfer:
                 B, C = Z.conj().T @ B, C @ Z
         self._B, self._C = B + 0j, C + 0j
 
+    @cached_property
+    def _residues(self) -> Array:
+        return (self._C.T[:, :, None] * self._B[:, None]).reshape(len(self.poles), self.D.size)
+
     @property
     def triangular(self) -> System:
         """The system in complex states. A is a vector if it is diagonal."""
@@ -62,6 +67,8 @@ class Transfer:
         if count > 1 and count * n * max(m, p) > MOST_ENTRIES:
             return np.concatenate([self(half) for half in np.array_split(points, 2)])
         resolvents = 1 / (points - self.poles[:, None])
+        if self._above is None and p * m < FEW_STATES:
+            return cast(Array, resolvents.T.dot(self._residues).reshape(count, p, m) + self.D)
         states = self._B[:, :, None] * resolvents[:, None]
         flat = states.reshape(n, m * count)
         if self._above is not None:

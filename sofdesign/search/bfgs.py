@@ -97,6 +97,9 @@ def bfgs(
         if here.limits and rises < MOST_PENALTY_RISES and _gives_way(here, direction):
             penalty, rises, idle = penalty * PENALTY_GROWTH, rises + 1, 0
             continue
+        if rises and penalty > PENALTY_GROWTH**2 * weights[-here.limits :].sum() > 0:  # it would only shorten steps
+            penalty, rises = penalty / PENALTY_GROWTH, rises - 1
+            fall = here.merit(penalty) - here.merit(penalty, direction)
         stationary = abs(fall) < little / 10 and pull.dot(pull) * (1 + x.dot(x)) < (LEVEL * little) ** 2
         stationary = stationary and here.miss <= AIM
         yield Iterate(x, here, stationary)
@@ -179,7 +182,7 @@ def _line_search(
     direction = root.dot(step)
     longest = LONGEST_STEP * (1 + math.sqrt(x.dot(x))) / math.sqrt(direction.dot(direction))
     low, high, length, accepted, bend = 0.0, math.inf, min(first, longest), None, None
-    may_bend = length == 1 and len(weights) > 1 and np.count_nonzero(weights) > 1
+    may_bend = length < longest and len(weights) > 1 and np.count_nonzero(weights) > 1
     for _ in range(MOST_TRIALS):
         if stop() or -slope * (high - low) < noise:
             break
@@ -194,10 +197,11 @@ def _line_search(
                 break
         elif may_bend and probe is not None:
             # Aim the step again along a curved crease, given the values that its branches reached.
-            reached = probe.branches.values[probe.branches.places(here)] - slopes.dot(step)
+            curved = probe.branches.values[probe.branches.places(here)] - here.values - length * slopes.dot(step)
+            reached = here.values + curved / length
             change = -_multipliers(reached, slopes, here.limits, penalty, fall).dot(slopes) - step
             if 0 < change.dot(change) < step.dot(step):
-                bend, may_bend = change, False
+                bend, may_bend = change / length, False
                 continue
             high = length
         else:

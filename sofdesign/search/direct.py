@@ -135,7 +135,7 @@ class Descent:
         return max(tolerance * abs(value - self.stage.origin), CATCH_UP * (value - self.rival) if racing else 0.0)
 
     def _smoothed(self, theta: Array, level: int) -> bool:
-        """Narrow the smoothing by levels. Say whether the start is over: on the leader's own path, or hopelessly behind."""
+        """Narrow the smoothing. Say whether the start is over: on the leader's own path, or hopelessly behind."""
         while (width := smoothing_width(self.task, level)) > LAST_WIDTH * self.task.rate and not self.done():
             smooth = self.stage.smoothed(width)
             theta = self._run(smooth, theta)

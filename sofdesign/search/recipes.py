@@ -28,7 +28,7 @@ Plan = tuple[tuple[Origin, ...], tuple[Origin, ...]]  # the first starts, and th
 
 # Many norms have a second optimum at infinite gain, which an amplified leader finds.
 ON_NORMS: Plan = (
-    ("riccati", "random", "amplified leader", "random", "random", "leader", "zero", "softer riccati", "leader"),
+    ("riccati", "random", "amplified leader", "random", "random", "leader", "random", "softer riccati", "leader"),
     ("random", "random", "leader", "random", "softer riccati", "leader"),
 )
 ON_POLES: Plan = (("zero",), ("random", "leader", "softer riccati", "leader", "random", "leader"))

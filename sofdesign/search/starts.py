@@ -14,10 +14,13 @@ from .seeds import riccati_seeds
 from .stage import Point, Stage, Trail
 from .task import DRAWS, Task
 
-# "auto" begins to stabilise a loop of up to this order by lifting,
+# "auto" begins to stabilise a loop of up to this order with one round of lifting.
 AUTO_STATES = 6
-# for this many rounds.
-AUTO_ROUNDS = 1
+# On the sensitivities of several loops, lifting reaches optima that descent misses. The first start gets this many
+# rounds of it,
+AUTO_ROUNDS = 6
+# with up to this many parameters.
+AUTO_PARAMETERS = 30
 MOST_ROUNDS = 100
 # One step of a round takes as long as this many operations, times the cube of the parameters.
 NEWTON_WORK = 0.1
@@ -31,6 +34,8 @@ POLE_TOLERANCE = 1e-3
 DISTANCES = (-1.5, 0.3)
 # A random start smooths the poles at a level in this range; the narrow ones keep it from the first start's path.
 LEVELS = (0, 4)
+# Lifting narrows the smoothing by itself. Its first width is this power of ten times that of level 0.
+WIDTHS = (-3.0, 1.0)
 # The range, as powers of ten, by which a start at high gain amplifies the leader.
 AMPLIFICATION = (1.5, 2.5)
 
@@ -190,8 +195,8 @@ class _Start:
             # While Bc or Cc is zero the controller's states are cut off, and no first-order step connects them.
             theta = self._nudged(stage, theta)
         level = int(self.rng.integers(*LEVELS)) if self.varied else 0
-        width = smoothing_width(self.task, level)
         if rounds := self._rounds(stage):
+            width = smoothing_width(self.task, 0) * (10 ** self.rng.uniform(*WIDTHS) if self.varied else 1.0)
             Lifting(stage, self.task, trail, self.deadline, width).run(self._formulation(stage), rounds, theta)
             theta = trail.best.theta if trail.best.method == "lifting" else theta
         if method != "lifting":
@@ -222,8 +227,16 @@ class _Start:
             return MOST_ROUNDS if self.strategy.method == "lifting" else 0
         if not self.deadline.allows(NEWTON_WORK * self.task.controller.size**3 + PIECE_WORK * len(stage.measures)):
             return 0
-        first = not self.index and self.task.gentle is None and len(self.task.stages) == 1
-        return AUTO_ROUNDS if first and self.trail.best.value > stage.passing and self.task.states <= AUTO_STATES else 0
+        if self.index or (self.origin == "given" and self.task.optimises):
+            return 0
+        task, controller = self.task, self.task.controller
+        if len(task.stages) == 1:
+            unplaced = task.gentle is None and self.trail.best.value > stage.passing
+            return int(unplaced and task.states <= AUTO_STATES)
+        several = min(len(task.scales[0].controls), len(task.scales[0].measurements)) > 1
+        affine = not (controller.has_free_states and controller.order) and controller.size <= AUTO_PARAMETERS
+        on_frequencies = stage.name == "objective" and not any(each.lifts_states for each in stage.measures)
+        return AUTO_ROUNDS if several and affine and on_frequencies else 0
 
     def _formulation(self, stage: Stage) -> str:
         if self.strategy.formulation != "auto":

@@ -62,10 +62,11 @@ def test_branching_proves_what_the_relaxation_cannot():
 
 def test_a_solver_status_alone_prunes_nothing(monkeypatch):
     monkeypatch.setattr("sofdesign.solver.branching.tightening.proves_infeasible", lambda *_: False)
-    monkeypatch.setattr("sofdesign.solver.branching.tightening.lower_bound", lambda *_: None)
-    problem, optimum = known("three minima")
-    solution = solve_global(problem, time_limit=0.5)
-    assert solution.status == "time_limit" and (solution.lower_bound is None or solution.lower_bound < optimum - 0.01)
+    monkeypatch.setattr("sofdesign.solver.branching.tightening.lower_bound", lambda *_: refused.append(None))
+    monkeypatch.setattr(Deadline, "expired", property(lambda _: len(refused) >= 100))
+    (problem, optimum), refused = known("three minima"), []
+    solution = solve_global(problem)
+    assert len(refused) >= 100 and (solution.lower_bound is None or solution.lower_bound < optimum - 0.01)
 
 
 @pytest.mark.parametrize("time_limit", [1e-9, 0.3])
