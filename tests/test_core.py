@@ -169,6 +169,6 @@ def test_the_names_that_saved_designs_hold_are_all_still_known():
 
 
 def test_only_the_plant_package_asks_what_kind_a_plant_is_and_nothing_reads_a_message():
-    asks = re.compile(r"isinstance\([^()]*\b(Process|Rational|Data)\b|in \S*\.message\b|\.message\.")
+    asks = re.compile(r"isinstance\([^()]*\b(Process|Rational|Data|Feedback|Wiring)\b|in \S*\.message\b|\.message\.")
     sources = [path for path in Path(sof.__file__).parent.rglob("*.py") if "plant" not in path.parts[-3:-1]]
     assert len(sources) > 100 and not [path.name for path in sources if asks.search(path.read_text("utf-8"))]

@@ -17,7 +17,6 @@ from ..plant.loop import Loop
 from ..plant.measured import Measured
 from ..plant.plant import Plant
 from ..plant.transfer import System, Transfer
-from ..plant.wiring import Wiring
 from .peaks import AROUND, REACH
 from .spectrum import eigenvalues, identity
 
@@ -50,7 +49,7 @@ class ClosedLoop:
         model = plant._model
         self.plant, self.K, self.order, self.dt = plant, K, len(K) - plant.nu, float(plant.dt)
         self.feedback, self.data, self.lag = model.feedback, model.data, model.lag
-        self.wiring = model if isinstance(model, Wiring) else None
+        self.wiring = model.wiring
         self.ny, self.nu = self.feedback.delay.shape if self.feedback else (plant.ny, plant.nu)
         self.gain = self.wiring.joined(model.gain(K)) if self.wiring else model.gain(K)
         self._known = dict[bytes, tuple[Array, ...]]()

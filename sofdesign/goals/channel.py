@@ -68,6 +68,11 @@ class Channel:
     def integrates(self) -> bool:
         return not self.band[0] and not all(weight.poles.all() for _, weight in self.weights)
 
+    @cached_property
+    def grids(self) -> dict[object, Array]:
+        """Those that the search has used."""
+        return {}
+
     def names(self) -> str:
         """Name its signals, or count them if they are many."""
         sides = [np.take(self.plant.labels(key), at) for key, at in (("w", self.w), ("z", self.z))]

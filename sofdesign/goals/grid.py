@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -25,12 +24,12 @@ MEASURED_CHANGE = 0.1
 def search_grid(loop: ClosedLoop, channel: Channel, hints: tuple[float, ...]) -> Array:
     """Return the grid on the decades in which the loop changes. `hints` are frequencies that the check has added."""
     speeds = [*np.abs(loop.features).tolist(), *np.abs(channel.poles).tolist()]
-    return _grid(
-        channel, math.floor(math.log10(min(speeds)) - REACH), math.ceil(math.log10(max(speeds)) + REACH), hints
-    )
+    key = math.floor(math.log10(min(speeds)) - REACH), math.ceil(math.log10(max(speeds)) + REACH), hints
+    if key not in channel.grids:
+        channel.grids[key] = _grid(channel, *key)
+    return channel.grids[key]
 
 
-@lru_cache(KEPT)
 def _grid(channel: Channel, low: int, high: int, hints: tuple[float, ...]) -> Array:
     model, dt = channel.plant._model, float(channel.plant.dt)
     grid = 10 ** ((np.arange(low * POINTS_PER_DECADE, high * POINTS_PER_DECADE) + OFFSET) / POINTS_PER_DECADE)

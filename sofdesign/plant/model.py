@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .feedback import Feedback
     from .measured import Measured
     from .rational import Rounded
+    from .wiring import Wiring
 
 
 class Model:
@@ -23,6 +24,7 @@ class Model:
 
     exact = True  # the matrices have the plant's own poles and response
     feedback: Feedback | None = None  # the delays or the data that the true response comes from
+    wiring: Wiring | None = None  # the links around that, unless K alone closes it
     data: Measured | None = None
     lag = 0.0  # the longest delay in the characteristic function, which sets the period of its ripple
     speed: float | None = None  # the frequency at which a loop must act, if the poles are no guide to it

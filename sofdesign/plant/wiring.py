@@ -30,7 +30,7 @@ class Wiring(Model):
         super().__init__(None if all(map(np.all, uses)) else uses)
         self.links, self.controls, self.measurements, self.z, self.w = links, controls, measurements, z, w
         self.feedback, self.exact, self.lag = feedback, feedback.exact, feedback.lag
-        self.certificate = feedback.certificate
+        self.wiring, self.certificate = self, feedback.certificate
 
     def joined(self, K: Array) -> Array:
         """Return the gain that closes the `feedback` loop."""

@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from .._base import Array, Deadline
+from ..analysis.rounding import balanced_blocks, pole_errors
 from ..analysis.spectrum import identity
 from ..goals.poles import PoleExcess
 from ..plant.loop import Loop
@@ -25,8 +26,10 @@ FIRST_STRIDE = 3.0
 # down to this.
 LAST_STRIDE = 1.03
 MOST_STEPS = 30
-# A placement counts while the careful abscissa, which allows for far more than rounding, is within this share.
-ROUNDING = 4e-4
+# A polynomial of higher degree keeps none of its roots' digits.
+MOST_POLES = 30
+# The bound on a placed pole's rounding error may be this share of the decay. The error itself is thousands of times less.
+ROUNDING = 0.05
 # The polynomial is matched to this share.
 MATCHED = 1e-3
 
@@ -37,24 +40,33 @@ def place_poles(task: Task, theta: Array, rng: np.random.Generator, deadline: De
     measure, plain = stage.terms[0].measure, task.optimises and len(stage.measures) == 1 and not stage.gain_penalty
     if not (plain and isinstance(measure, PoleExcess) and measure.audited and not task.dt):
         return None
-    if not (controller.affine and np.isinf(controller.box).all() and controller.size >= len(measure.loop.A)):
-        return None
     n, trail = len(measure.loop.A), Trail(enough=stage.enough, endless=True)
+    if not (controller.affine and np.isinf(controller.box).all() and n <= min(controller.size, MOST_POLES)):
+        return None
     (height, bend), places = 10 ** rng.uniform(*SPREADS, 2), np.linspace(-1, 1, n) * (n > 1)
     pattern = 1j * height * places - 1 - bend * (places**2 - (places**2).min())
     decay, stride = task.rate / FIRST_STRIDE, FIRST_STRIDE
-    while stride > LAST_STRIDE and decay < -stage.enough and deadline.allows(MOST_STEPS * controller.size * n**3):
+    while stride > LAST_STRIDE and decay < -stage.enough and not deadline.expired:
         found = _placed(measure.loop, task, theta, stride * decay * pattern)
         if found is None and not trail.points:
             return None
-        if found is not None and (np.abs(found) < task.reach).all():
-            quick, careful = (value(controller.loop_gain(found)) for value in (stage.quick_value, stage.value))
-            if abs(careful - quick) <= ROUNDING * abs(quick) and careful < 0:
-                theta, decay = found, stride * decay
-                trail.points.append(Point(theta, len(task.stages) - 1, careful, "direct", checked=True))
-                continue
-        stride = math.sqrt(stride)
+        allowed = found is not None and (np.abs(found) < task.reach).all()
+        if (
+            found is not None
+            and allowed
+            and _rounding(measure.loop, K := controller.loop_gain(found)) < ROUNDING * decay
+        ):
+            theta, decay = found, stride * decay
+            trail.points.append(Point(theta, len(task.stages) - 1, stage.value(K), "direct", checked=True))
+        else:
+            stride = math.sqrt(stride)
     return trail if trail.points and (np.abs(theta).max() > HUGE or decay >= -stage.enough) else None
+
+
+def _rounding(loop: Loop, K: Array) -> float:
+    closed = loop.closed(K)
+    terms = np.abs(loop.A) + np.abs(closed.B) @ np.abs(K) @ np.abs(loop.C)
+    return max(float(pole_errors(*block)[1].max()) for block in balanced_blocks(closed.A, terms))
 
 
 def _placed(loop: Loop, task: Task, theta: Array, poles: Array) -> Array | None:

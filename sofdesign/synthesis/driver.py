@@ -73,7 +73,7 @@ def drive(approximation: Approximation) -> Candidate:
             raise
         stop = "time limit" if isinstance(error, TimeoutError) else "interrupt"
     assert best is not None
-    return approximation.outcome(best, stop)
+    return approximation.outcome(best.noting(stop=stop) if stop == "interrupt" else best, stop)
 
 
 def _cut_short(found: Candidate, deadline: Deadline) -> Stop | None:
