@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import cast
 
 import numpy as np
@@ -18,7 +18,7 @@ from .spectrum import right_modes
 # The diagonal form is used unless cancellation between its modes could cost this share of the norm.
 MODAL_ERROR = 1e-8
 # The sweep has this many points a decade, and reaches that many decades beyond the poles.
-POINTS_PER_DECADE, REACH = 5, 0.7
+POINTS_PER_DECADE, REACH = 7, 0.7
 # It also has points at these multiples of a resonance's width from its centre.
 AROUND = (-1.3, -0.5, 0.0, 0.5, 1.3)
 # A frequency this many times the fastest pole's speed stands for infinity.
@@ -81,7 +81,9 @@ class Response:
         *_, inputs, singular = lapack.zgesv(self._vectors, np.concatenate((loop.B1, loop.B), axis=1))
         self._inputs, self._B1, self._C1 = inputs, inputs[:, :nw], loop.C1.dot(self._vectors)
         distances = 1 - np.abs(self.poles) if loop.discrete else -self.poles.real
-        terms = (np.abs(self._C1).max(axis=0) * np.abs(self._B1).max(axis=1)).dot(1 / distances)
+        terms = np.sqrt(np.vecdot(self._C1, self._C1, axis=0).real * np.vecdot(self._B1, self._B1).real).dot(
+            1 / distances
+        )
         self._modal = not singular and terms < EPSILON**-4
         if self._modal:
             squares = self._squares(grid)
@@ -106,8 +108,12 @@ class Response:
             return np.concatenate([self._squares(half) for half in np.array_split(frequencies, 2)])
         if not self._modal:
             return largest_squares(loop.C1 @ self._solved(frequencies, loop.B1) + loop.D11)
-        seen = 1 / (self._points(frequencies)[:, None, None] - self.poles) * self._C1
-        return largest_squares(seen.reshape(-1, n).dot(self._B1).reshape(-1, *loop.D11.shape) + loop.D11)
+        resolvents = 1 / (self._points(frequencies)[:, None] - self.poles)
+        return largest_squares(resolvents.dot(self._residues).reshape(-1, *loop.D11.shape) + loop.D11)
+
+    @cached_property
+    def _residues(self) -> Array:
+        return (self._C1.T[:, :, None] * self._B1[:, None]).reshape(len(self.poles), -1)
 
     def _iterated_squares(self, frequencies: Array) -> Array:
         """Estimate the squares by the power method, at all the frequencies at once: enough to locate the peaks."""
@@ -212,9 +218,8 @@ def largest_squares(matrices: Array) -> Array:
     if min(rows, columns) == 1:
         flat = np.ascontiguousarray(matrices).reshape(len(matrices), -1).view(float)
         return cast(Array, np.vecdot(flat, flat))
-    adjoints = matrices.conj().mT
-    gram = matrices @ adjoints if rows < columns else adjoints @ matrices
+    wide = matrices if rows <= columns else matrices.mT
     if min(rows, columns) == 2:
-        first, second = gram[:, 0, 0].real / 2, gram[:, 1, 1].real / 2
-        return cast(Array, first + second + np.hypot(first - second, np.abs(gram[:, 0, 1])))
-    return np.linalg.eigvalsh(gram)[:, -1]
+        first, second = np.vecdot(wide, wide).real.T / 2
+        return cast(Array, first + second + np.hypot(first - second, np.abs(np.vecdot(wide[:, 0], wide[:, 1]))))
+    return np.linalg.eigvalsh(wide @ wide.conj().mT)[:, -1]

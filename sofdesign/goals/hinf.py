@@ -22,7 +22,8 @@ from ..proofs.enclosures.peak import PeakTest
 from ..proofs.family import Family
 from .channel import Channel
 from .goal import Estimate
-from .measure import Branches, Evaluation
+from .h2 import H2Norm
+from .measure import Branches, Evaluation, Measure
 from .norm import Norm, NormGoal
 from .signals import Band, Signals, unambiguous
 from .swept_peak import RANK_KEY, SweptPeak
@@ -118,6 +119,9 @@ class HinfNorm(Norm):
 
     def full_order(self, regular: Loop, accuracy: float, deadline: Deadline) -> Array:
         return hinf_controller(regular, accuracy, deadline)
+
+    def surrogate(self) -> Measure:
+        return H2Norm(self.loop, self.margin)
 
     def lower_bound(self, family: Family, achieved: float, deadline: Deadline) -> float:
         return hinf_bound(self.loop.bare(family.controller.order), achieved, deadline) if achieved > 0 else -math.inf

@@ -118,6 +118,10 @@ class Measure(ABC):
         """Return smooth upper bounds whose worst tends to this measure with `width`."""
         return [self]
 
+    def surrogate(self) -> Measure | None:
+        """Return a smooth measure whose minima are good places to start from."""
+        return None
+
     def channel(self) -> Loop | None:
         """Return the loop from w to z, if the measure is a norm of it."""
         return None

@@ -9,7 +9,7 @@ from ..goals.measure import Branches
 from .bfgs import AIM, IDLE_STEPS, Probe, bfgs
 from .box import Box
 from .price import Price
-from .stage import Stage, Trail
+from .stage import Point, Stage, Term, Trail
 from .task import Task
 
 # A run has stalled when this many iterations, and two more for each parameter, gain too little.
@@ -36,12 +36,16 @@ NARROWING = 30.0
 SHARP = 30.0
 # or as narrow as this share of the typical pole speed.
 LAST_WIDTH = 1e-13
-# On a smoothed stage, the true value is taken of every this many iterates.
+# On a smoothed stage or a surrogate, the true value is taken of every this many iterates.
 OFFER_EVERY = 4
 # Added to the scaled sensitivity metric, which is singular along changes of the controller's own coordinates.
 DAMPING = 1e-8
 # That metric takes as long as this many operations, times the entries of K and the square of the parameters.
 METRIC_WORK = 0.5
+# A descent that only prepares a start is about this rough.
+ROUGH_TOLERANCE = 1e-2
+# One on a surrogate ends at this share of its first value, since it is then heading for zero.
+SURROGATE_FALL = 1e-6
 # The first price of a miss, as a multiple of the value.
 FIRST_PENALTY = 2.0
 # A run that ends outside the limits is pulled back in steps that grow by this factor.
@@ -110,6 +114,28 @@ class Descent:
     def from_outside(self, theta: Array) -> None:
         """Descend once from a gain that breaks the limits."""
         self._run(self.stage, theta)
+
+    @property
+    def surrogates(self) -> tuple[Term, ...]:
+        """One for each term, or none."""
+        terms = [Term(easy, term.weight) for term in self.stage.terms if (easy := term.measure.surrogate())]
+        return tuple(terms) if len(terms) == len(self.stage.terms) and not self.stage.limits else ()
+
+    def through_small_gains(self, theta: Array) -> Array:
+        """Descend roughly first. Gain then costs more, which keeps a peak out of its flat valleys at high gain."""
+        for tolerance in (3 * ROUGH_TOLERANCE, ROUGH_TOLERANCE / 3):
+            theta = Descent(self.stage, self.task, self.trail, self.deadline, tolerance)._run(self.stage, theta)
+        return theta
+
+    def through_surrogate(self, theta: Array) -> Array:
+        """Minimise the surrogates first, such as H2 for H-infinity, which leads into other valleys."""
+        smooth = Stage("objective", self.surrogates)
+        first = smooth.quick_value(self._gain(theta))
+        trail = Trail([Point(theta, 0, first, "direct")], enough=SURROGATE_FALL * first)
+        Descent(smooth, self.task, trail, self.deadline, ROUGH_TOLERANCE)._run(smooth, theta)
+        for point in trail.points[:0:-OFFER_EVERY]:
+            self._offer(point.theta)
+        return self.trail.best.theta
 
     def _jittered(self, theta: Array, run: int) -> Array:
         """Step off a kink, where no single gradient gives a descent direction."""

@@ -11,7 +11,6 @@ import numpy as np
 
 from .._base import Deadline
 from ..plant.structures.states import in_modes
-from .direct import Descent
 from .moderation import moderate
 from .search import Search
 from .stage import Trail
@@ -19,10 +18,6 @@ from .task import Task
 
 # The share of the remaining time for polishing, and again for shrinking the gain.
 POLISH_SHARE = 0.9
-# The relative tolerance of the polish.
-POLISH_TOLERANCE = 3e-5
-# Poles that meet converge too slowly for that.
-POLE_POLISH_TOLERANCE = 2e-4
 # The share of the value that a change of the controller's coordinates may cost, through rounding.
 REALISATION_COST = 1e-4
 # A parameter this many units from an end of its range is moved there, if that costs at most that share.
@@ -34,7 +29,7 @@ def finalists(search: Search, deadline: Deadline) -> Iterator[tuple[Trail, str]]
     ranked = [trail for trail in search.ranked if trail.best.stage or search.task.meets(trail.best)]
     if ranked and search.task.meets(ranked[0].best) and not (search.interrupted or deadline.expired):
         try:
-            yield _refined(search, ranked[0], deadline)
+            yield _refined(search, deadline)
         except KeyboardInterrupt:
             search.interrupted = True
     for trail in [*ranked[:2], *(each for each in ranked[2:] if each in search.baselines)]:
@@ -44,14 +39,10 @@ def finalists(search: Search, deadline: Deadline) -> Iterator[tuple[Trail, str]]
             yield Trail(trail.points[: end + 1]), ""
 
 
-def _refined(search: Search, leader: Trail, deadline: Deadline) -> tuple[Trail, str]:
+def _refined(search: Search, deadline: Deadline) -> tuple[Trail, str]:
+    leader = search.polished(deadline.share(POLISH_SHARE))
     task, factors = search.task.at_scale(leader.scale)
     trail, descend = leader.rescaled(1 / factors), search.strategy.method != "lifting"
-    if descend and task.optimises and task.controller.size and not (search.at_bound() or trail.endless):
-        task.stages[-1].reset()
-        tolerance = POLE_POLISH_TOLERANCE if task.stages[-1].poles_only else POLISH_TOLERANCE
-        descent = Descent(task.stages[-1], task, trail, deadline.share(POLISH_SHARE), tolerance, effort=3)
-        descent.run(trail.best.theta, max(trail.smoothed, default=None), restart=True)
     ceiling = min((each.best.value for each in search.baselines), default=math.inf)
     trail, remark = moderate(task, _realised(task, trail), ceiling, deadline.share(POLISH_SHARE), descend=descend)
     return _on_ends(task, _realised(task, trail)).rescaled(factors), remark

@@ -28,7 +28,7 @@ LAST_STRIDE = 1.03
 MOST_STEPS = 30
 # A polynomial of higher degree keeps none of its roots' digits.
 MOST_POLES = 30
-# The bound on a placed pole's rounding error may be this share of the decay. The error itself is thousands of times less.
+# A bound on the poles' rounding may be this share of the decay. The error itself is thousands of times less.
 ROUNDING = 0.05
 # The polynomial is matched to this share.
 MATCHED = 1e-3
@@ -50,12 +50,8 @@ def place_poles(task: Task, theta: Array, rng: np.random.Generator, deadline: De
         found = _placed(measure.loop, task, theta, stride * decay * pattern)
         if found is None and not trail.points:
             return None
-        allowed = found is not None and (np.abs(found) < task.reach).all()
-        if (
-            found is not None
-            and allowed
-            and _rounding(measure.loop, K := controller.loop_gain(found)) < ROUNDING * decay
-        ):
+        K = controller.loop_gain(found) if found is not None and (np.abs(found) < task.reach).all() else None
+        if found is not None and K is not None and _rounding(measure.loop, K) < ROUNDING * decay:
             theta, decay = found, stride * decay
             trail.points.append(Point(theta, len(task.stages) - 1, stage.value(K), "direct", checked=True))
         else:

@@ -23,17 +23,20 @@ class Strategy:
     source: str = "initial"  # the method that found `initial`
 
 
-Origin = Literal["given", "zero", "riccati", "softer riccati", "random", "leader", "amplified leader"]
+Origin = Literal[
+    "given", "zero", "riccati", "softer riccati", "random", "surrogate", "small", "leader", "amplified leader"
+]
 Plan = tuple[tuple[Origin, ...], tuple[Origin, ...]]  # the first starts, and those that are then taken in turn
 
-# Many norms have a second optimum at infinite gain, which an amplified leader finds.
+# Many norms have a second optimum at infinite gain, which an amplified leader finds. "surrogate" and "small" are random
+# gains that a rough descent prepares: on the surrogate, and at a high price of gain.
 ON_NORMS: Plan = (
-    ("riccati", "random", "amplified leader", "random", "random", "leader", "random", "softer riccati", "leader"),
-    ("random", "random", "leader", "random", "softer riccati", "leader"),
+    ("riccati", "random", "amplified leader", "surrogate", "softer riccati", "leader", "small", "random", "leader"),
+    ("surrogate", "small", "leader", "random", "softer riccati", "leader"),
 )
 ON_POLES: Plan = (("zero",), ("random", "leader", "softer riccati", "leader", "random", "leader"))
 # Only method="auto" uses Riccati designs.
-WITHOUT_RICCATI: Plan = (("zero",), ("leader", "random", "leader", "random", "random"))
+WITHOUT_RICCATI: Plan = (("zero",), ("leader", "small", "leader", "surrogate", "random"))
 ON_RANGES: Plan = (("zero",), ("random", "random", "leader"))
 # The formulations that lifting takes in turn, where both apply.
 FORMULATIONS = ("lyapunov", "hermite", "lyapunov")

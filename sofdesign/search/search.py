@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .._base import Array, Deadline
+from .direct import Descent
 from .recipes import Strategy
 from .stage import Point, Trail
 from .starts import run_start
@@ -18,6 +19,10 @@ from .task import Task
 GENERATION = 4
 # The most starts when the user sets none: while no gain meets the request, and once one does.
 MOST_STARTS, MOST_OPTIMISING_STARTS = 400, 40
+# The relative tolerance of the polish.
+POLISH_TOLERANCE = 3e-5
+# Poles that meet converge too slowly for that.
+POLE_POLISH_TOLERANCE = 2e-4
 # Two starts agree when their values are this close, relatively; a start helps when it gains more than this.
 AGREEMENT = 5e-3
 # Poles converge slowly where they meet, so their values agree less well.
@@ -84,7 +89,7 @@ class Search:
     def ranked(self) -> list[Trail]:
         return sorted(
             self.trails[self.outdated :] + [trail for trail in self.extra if trail.points] + self.baselines,
-            key=lambda trail: trail.best.rank,
+            key=lambda trail: (trail.best.rank, not trail.polished),
         )
 
     def run(self, report: Callable[[Trail], bool]) -> None:
@@ -96,10 +101,36 @@ class Search:
                     if report(trail):
                         self.interrupted = True
                 self.interrupted |= trail.interrupted
-                if self.interrupted or self.deadline.expired or self.finished():
+                if self.interrupted or self.deadline.expired or (self.finished() and not self._agreed_too_soon()):
                     return
         except KeyboardInterrupt:
             self.interrupted = True
+
+    def polished(self, deadline: Deadline) -> Trail:
+        """Return the leader after a finer descent, which it gets once."""
+        leader = self.ranked[0]
+        wanted = self.strategy.method != "lifting" and self.task.optimises and self.task.controller.size
+        if not wanted or leader.polished or leader.endless or self.at_bound():
+            return leader
+        task, factors = self.task.at_scale(leader.scale)
+        trail, stage = replace(leader.rescaled(1 / factors), polished=True), task.stages[-1]
+        stage.reset()
+        tolerance = POLE_POLISH_TOLERANCE if stage.poles_only else POLISH_TOLERANCE
+        descent = Descent(stage, task, trail, deadline, tolerance, effort=3)
+        descent.run(trail.best.theta, max(trail.smoothed, default=None), restart=True)
+        self.extra.insert(0, trail.rescaled(factors))
+        return self.extra[0]
+
+    def _agreed_too_soon(self) -> bool:
+        """Starts that stall on one plateau agree too. The polish shows that, by leaving them far behind."""
+        best = self.ranked[0].best
+        if self.starts or not self.task.meets(best) or self.task.stages[-1].poles_only or not self._far(best):
+            return False
+        self.polished(self.deadline)
+        return self.ranked[0].best.value < best.value - CONFIRMED / 2 * abs(best.value) and not self.finished()
+
+    def _far(self, best: Point) -> bool:
+        return self.bound < best.value - FAR * abs(best.value - self.task.stages[-1].origin)
 
     def _results(self) -> Iterator[Trail]:
         yield run_start(self.task, self.strategy, 0, None, self.deadline)
@@ -173,10 +204,12 @@ class Search:
             return True
         # A start near the leader often returns to it, so only the independent starts count as a second opinion.
         agreeing = sum(agree and trail.independent for agree, trail in zip(agrees, self.trails, strict=True))
-        far = self.bound < best.value - FAR * abs(best.value - self.task.stages[-1].origin)
+        far = self._far(best)
         # Starts agree too soon on poles, and in the wide false valleys of parameters such as a notch's frequency.
         bent = self.task.controller.drawn_only and self.task.controller.bent
         more = bent * len(best.theta) + self.task.stages[-1].poles_only
+        # Where two starts have ended elsewhere, there are likely to be optima that none has found.
+        more += 2 * (sum(trail.independent for trail in self.trails) - agreeing > 1)
         if agreeing >= AGREEING_STARTS - (not far) + more:
             return True
         idle = count - agrees.index(True) if any(agrees) else count

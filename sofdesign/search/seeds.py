@@ -49,7 +49,7 @@ def riccati_seeds(task: Task, rng: np.random.Generator, size: float, always: boo
             seeds += [] if free or loop.D21.any() or not loop.B1.any() else [_from_state_feedback(task, loop, deadline)]
         loop, n = regular(loop.dual()).dual(), len(loop.A)
         plain, accuracy = loop._replace(D=None), ROUGH_ACCURACY if always else FULL_ACCURACY
-        K = around(measure.full_order(plain, accuracy, deadline) if free else h2_controller(plain), loop.D)
+        K = around(measure.full_order(plain, accuracy, deadline) if free or always else h2_controller(plain), loop.D)
         seeds += (
             _reduced_seeds(task, loop.with_states(n), K) if free else [_fitted(task, loop.with_states(n), K, deadline)]
         )

@@ -137,6 +137,7 @@ class Trail:
     enough: float = -math.inf  # the present stage's, or higher once the start's own values give a scale
     interrupted: bool = False
     scale: int = 0  # which of the task's scales it was found at
+    polished: bool = False
     endless: bool = False  # it has followed the objective towards infinite gain, as far as rounding allows
     smoothed: dict[int, float] = field(default_factory=dict)  # the least smoothed value at each width
     independent: bool = True  # it did not begin near the best of the earlier starts

@@ -93,7 +93,13 @@ class _Start:
         self.rng, self.origin = np.random.default_rng([strategy.seed, index]), origin(task, strategy, index)
         near_leader = "leader" in self.origin and leader is not None
         self.trail = Trail(independent=not near_leader or self.origin != "leader")
-        self.varied = self.origin in ("random", "leader", "softer riccati")  # by chance, and in its scale
+        self.varied = self.origin in (
+            "random",
+            "surrogate",
+            "small",
+            "leader",
+            "softer riccati",
+        )  # by chance, and in its scale
         if leader and near_leader:
             self.trail.scale = leader.scale
         elif self.varied and len(task.scales) > 1:  # the independent starts take the scales in turn
@@ -203,7 +209,8 @@ class _Start:
             tolerance = POLE_TOLERANCE if stage.poles_only else OBJECTIVE_TOLERANCE
             tolerance = tolerance if stage.name == "objective" else CONSTRAINT_TOLERANCE
             descent = Descent(stage, self.task, trail, self.deadline, tolerance, leader=self._leader(stage))
-            descent.run(theta, level)
+            prepare = {"surrogate": descent.through_surrogate, "small": descent.through_small_gains}.get(self.origin)
+            descent.run(prepare(theta) if prepare and descent.surrogates else theta, level)
 
     def _nudged(self, stage: Stage, theta: Array) -> Array:
         """Return a gain near theta at which the stage is still defined."""
