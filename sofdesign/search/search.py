@@ -208,8 +208,6 @@ class Search:
         # Starts agree too soon on poles, and in the wide false valleys of parameters such as a notch's frequency.
         bent = self.task.controller.drawn_only and self.task.controller.bent
         more = bent * len(best.theta) + self.task.stages[-1].poles_only
-        # Where two starts have ended elsewhere, there are likely to be optima that none has found.
-        more += 2 * (sum(trail.independent for trail in self.trails) - agreeing > 1)
         if agreeing >= AGREEING_STARTS - (not far) + more:
             return True
         idle = count - agrees.index(True) if any(agrees) else count

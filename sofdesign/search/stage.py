@@ -147,7 +147,8 @@ class Trail:
         return self.points[-1]
 
     def rescaled(self, factors: Array) -> "Trail":
-        return replace(self, points=[replace(point, theta=point.theta * factors) for point in self.points])
+        same = bool((factors == 1).all())
+        return replace(self, points=[at if same else replace(at, theta=at.theta * factors) for at in self.points])
 
     def offer(
         self, theta: Array, value: float, method: str, lifting: tuple[float | None, float | None] = (None, None)

@@ -237,7 +237,7 @@ class Controller:
     def parameters(self, theta: Array) -> Array:
         p: Array = self.origin + self.span @ theta
         chosen = self.independent
-        p[chosen] = np.clip(p[chosen], self.low[chosen], self.high[chosen])  # undo rounding at a bound
+        p[chosen] = np.minimum(np.maximum(p, self.low), self.high)[chosen]  # undo rounding at a bound
         return p
 
     def within_limits(self, theta: Array) -> bool:
