@@ -7,6 +7,7 @@ import numpy as np
 from .._base import Array, Deadline, TooLargeError, one_blas_thread
 from .direct import Descent, smoothing_width
 from .lifting import Lifting
+from .moderation import MODERATE
 from .placement import place_poles
 from .recipes import FORMULATIONS, Strategy, origin
 from .rounds import hermite_obstacle
@@ -91,6 +92,8 @@ class _Start:
     def __init__(self, task: Task, strategy: Strategy, index: int, leader: Trail | None, deadline: Deadline) -> None:
         self.strategy, self.index, self.leader, self.deadline = strategy, index, leader, deadline
         self.rng, self.origin = np.random.default_rng([strategy.seed, index]), origin(task, strategy, index)
+        if self.origin == "amplified leader" and leader and np.abs(leader.best.theta).max() > MODERATE:
+            self.origin = "small"  # the optimum that is still missing is then the one at low gain
         near_leader = "leader" in self.origin and leader is not None
         self.trail = Trail(independent=not near_leader or self.origin != "leader")
         self.varied = self.origin in (
