@@ -81,9 +81,8 @@ class Response:
         *_, inputs, singular = lapack.zgesv(self._vectors, np.concatenate((loop.B1, loop.B), axis=1))
         self._inputs, self._B1, self._C1 = inputs, inputs[:, :nw], loop.C1.dot(self._vectors)
         distances = 1 - np.abs(self.poles) if loop.discrete else -self.poles.real
-        terms = np.sqrt(np.vecdot(self._C1, self._C1, axis=0).real * np.vecdot(self._B1, self._B1).real).dot(
-            1 / distances
-        )
+        seen, driven = (np.vecdot(each, each).real for each in (self._C1.T, self._B1))
+        terms = np.sqrt(seen * driven).dot(1 / distances)
         self._modal = not singular and terms < EPSILON**-4
         if self._modal:
             squares = self._squares(grid)
@@ -109,11 +108,13 @@ class Response:
         if not self._modal:
             return largest_squares(loop.C1 @ self._solved(frequencies, loop.B1) + loop.D11)
         resolvents = 1 / (self._points(frequencies)[:, None] - self.poles)
+        if n * loop.D11.size > MOST_ENTRIES:
+            return largest_squares(resolvents[:, None] * self._C1 @ self._B1 + loop.D11)
         return largest_squares(resolvents.dot(self._residues).reshape(-1, *loop.D11.shape) + loop.D11)
 
     @cached_property
     def _residues(self) -> Array:
-        return (self._C1.T[:, :, None] * self._B1[:, None]).reshape(len(self.poles), -1)
+        return cast(Array, (self._C1.T[:, :, None] * self._B1[:, None]).reshape(len(self.poles), -1))
 
     def _iterated_squares(self, frequencies: Array) -> Array:
         """Estimate the squares by the power method, at all the frequencies at once: enough to locate the peaks."""
