@@ -22,7 +22,7 @@ def refine(task: Task, request: Request, point: Point, truths: Sequence[Sequence
         return sum(measure.refine(K, UNKNOWN) for measure in every) > 0
     levels = [point.value / goal.weight if met else math.inf for goal in request.objectives]
     levels, changed = levels + [bound.limit for bound in request.bounds], False
-    if met and request.reads_poles and not holds:
+    if met != holds and (request.reads_poles or not point.stage):
         changed = sum(measure.refine(K, UNKNOWN) for measure in task.stages[0].measures) > 0
     for place, (measures, own, level) in enumerate(zip(task.goals, truths, levels, strict=True)):
         for measure, truth in zip(measures, own, strict=False):

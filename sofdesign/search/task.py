@@ -104,6 +104,11 @@ class Task:
         return self.stages[-1].name == "objective"
 
     @property
+    def audited(self) -> bool:
+        """Whether every careful value is a true one."""
+        return all(measure.audited for stage in self.stages for measure in stage.measures)
+
+    @property
     def has_channel(self) -> bool:
         return any(term.measure.channel() for stage in self.stages for term in stage.terms)
 

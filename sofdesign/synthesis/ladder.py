@@ -38,7 +38,7 @@ class Ladder(Run):
                 search.starts = len(search.trails)
 
     def outcome(self, best: Candidate, stop: Stop) -> Candidate:
-        if best.status == Status.INFEASIBLE:
+        if (best := super().outcome(best, stop)).status == Status.INFEASIBLE:
             return best
         if not (best.solved or self.climbed or stop == "interrupt"):
             self._climb(self.deadline, met=False)

@@ -18,10 +18,11 @@ from ..results.verification import check, pid_mark
 from ..search.cautions import cautions
 from ..search.finish import finalists
 from ..search.knowledge import Knowledge
+from ..search.recipes import Strategy
 from ..search.refinement import refine
 from ..search.search import Search
-from ..search.stage import Trail
-from .driver import Approximation
+from ..search.stage import Point, Trail
+from .driver import SAME_OBJECTIVE, Approximation
 from .progress import progress_bar
 from .settings import Settings
 
@@ -43,6 +44,7 @@ class Run(Approximation):
     """With `on_models` the plants are reduced models, about which a proof says nothing to the user."""
 
     search: Search
+    _opening: Strategy
 
     def __init__(self, request: Request, settings: Settings, deadline: Deadline, *, on_models: bool = False) -> None:
         super().__init__(request, settings, deadline)
@@ -61,10 +63,15 @@ class Run(Approximation):
         return self.finding.reason is not None or witness is not None
 
     def candidates(self, last: Candidate | None, explore: bool) -> Iterator[Candidate]:
-        if last is not None:
+        if last is None:
+            self._opening = self.strategy
+            self._learn_from_initial()
+            if self.task.states > QUICK_STATES:
+                self._glance()
+        elif last.solved or last.verdict.goals:
             self.strategy = replace(self.strategy, initial=self._latest.best.theta, source=self._latest.best.method)
-        elif self.task.states > QUICK_STATES:
-            self._glance()
+        else:  # its poles fail, so it is no place to go on from
+            self.strategy, explore = self._opening, True
         if not explore:
             self.search.resume(self._latest, self.deadline.share(SEARCH_SHARE))
         elif self.finding.reason is None:
@@ -73,6 +80,27 @@ class Run(Approximation):
             yield replace(Candidate.impossible(self.request, self.finding.reason), discarded=self.knowledge.discarded)
         else:
             yield from self._checked()
+
+    def outcome(self, best: Candidate, stop: Stop) -> Candidate:
+        """The search may have misjudged the initial gain, which the result must be no worse than."""
+        theta, last = self._opening.initial, self.task.stages[-1]
+        if theta is None or best.status == Status.INFEASIBLE or stop == "interrupt" or self.task.audited:
+            return best
+        value = last.unlimited_value(self.task.controller.loop_gain(theta)) if self.task.optimises else math.inf
+        if best.solved and not value < best.value + SAME_OBJECTIVE * abs(best.value):
+            return best
+        given = self._candidate(Trail([Point(theta, len(self.task.stages) - 1, value, self._opening.source)]), "")
+        return given if given.beats(best) else best
+
+    def _learn_from_initial(self) -> None:
+        """If the user's gain seems to miss the request, find out whether that is the search's own mistake."""
+        theta = self.strategy.initial
+        if theta is None or self.task.audited or isinstance(self.settings.initial, Candidate):
+            return
+        if not self.task.meets(point := self.task.point(theta)):
+            verdict = check(self.request, self.task.controller.final_gain(theta), self.deadline, brief=True)
+            if verdict.broken is None:
+                refine(self.task, self.request, point, verdict.goals, holds=True)
 
     def from_box(self, theta: Array, deadline: Deadline) -> Candidate:
         """Run one start, from a gain that branch and bound has found."""

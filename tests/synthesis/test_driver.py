@@ -3,6 +3,7 @@
 import subprocess
 import sys
 
+import awkward
 import control
 import numpy as np
 import pytest
@@ -63,3 +64,16 @@ def test_a_typed_process_is_tuned_without_loading_python_control():
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
     assert done.returncode == 0 and "Ms 1.4," in done.stdout
+
+
+@pytest.mark.parametrize("seed", [74, 416])
+def test_a_good_initial_gain_is_kept_where_the_model_of_a_long_delay_misleads(seed):
+    outcome = awkward.design(seed, "long delay", time_limit=60)
+    assert outcome[:2] == ("solved", [])
+
+
+def test_a_design_on_its_limit_is_not_made_worse_by_starting_from_it():
+    process = sof.Process(1 / (s + 1) ** 2, delay=1)
+    first = strongest(process, sof.Sensitivity(process) <= 1.40001)
+    limit = sof.verify(first).Ms * (1 + 3e-7)
+    assert strongest(process, sof.Sensitivity(process) <= limit, initial=first, starts=1).value <= first.value
