@@ -27,6 +27,8 @@ from .measure import Branches, Evaluation, Measure
 ALLOWANCE = 1e-5
 # A correction is raised by this share of itself, since it changes as the search moves on; and by more each time.
 DRIFT = 0.1
+# A value that is still off by this share after a correction is beyond that, and is audited instead.
+GROSS = 0.25
 # The search remembers this many frequencies at which the check found more than it did.
 MOST_HINTS = 4
 # It looks at these shares of such a frequency, or of ten periods of a ripple, to either side.
@@ -49,18 +51,23 @@ class Swept(Measure):
     def refine(self, K: Array, truth: Estimate) -> bool:
         self._last, lag = (b"", None), self.path.plant._model.lag
         if not (true := truth.value + truth.error) < math.inf:
-            changed, self.audited = not self.audited, True
-            return changed
+            return self._audit()
         if 0 < truth.frequency < math.inf and self.quick_value(K) < truth.value:
             offsets = HINT_OFFSETS * min(truth.frequency, 20 * math.pi / lag if lag else math.inf)
             self._hints = (*truth.frequency + offsets, *self._hints)[: len(offsets) * MOST_HINTS]
             self._last = b"", None
         if (quick := self.quick_value(K)) < math.inf:
             miss = true - quick + ALLOWANCE * abs(quick)
+            if (self._correction or self.audited) and abs(miss) > GROSS * abs(true):
+                return self._audit()
             self._correction += miss + DRIFT * 2**self._misses * abs(miss)
             self._misses = (self._misses + 1) * (miss > 0)
         self._last = b"", None
         return True
+
+    def _audit(self) -> bool:
+        changed, self.audited, self._correction, self._last = not self.audited, True, 0.0, (b"", None)
+        return changed
 
     def _grid(self, loop: ClosedLoop) -> Array:
         return search_grid(loop, self.path, self._hints)

@@ -23,7 +23,7 @@ SAME_OBJECTIVE = 1e-3
 class Approximation(ABC):
     """What the search sees in place of the truth: a grid, some scenarios, a smaller model. They can be nested."""
 
-    most_rounds = 6
+    most_rounds = 8
     explores_first = True  # it is near enough to the truth for all the starts to be worth trying on it
     always_explores = False  # a refinement changes too much for one start to follow it
 

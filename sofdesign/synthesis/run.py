@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import cast
 
 from .._base import Array, Deadline
+from ..goals.goal import UNKNOWN
 from ..goals.request import Request
 from ..plant.structures.pid import PID
 from ..proofs.impossibility import Finding
@@ -45,6 +46,8 @@ class Run(Approximation):
 
     search: Search
     _opening: Strategy
+    _sound: Strategy  # from the latest gain that passed the check
+    _misled = False  # the last gain rests on a gross mistake, and is no place to go on from
 
     def __init__(self, request: Request, settings: Settings, deadline: Deadline, *, on_models: bool = False) -> None:
         super().__init__(request, settings, deadline)
@@ -64,14 +67,14 @@ class Run(Approximation):
 
     def candidates(self, last: Candidate | None, explore: bool) -> Iterator[Candidate]:
         if last is None:
-            self._opening = self.strategy
+            self._opening = self._sound = self.strategy
             self._learn_from_initial()
             if self.task.states > QUICK_STATES:
                 self._glance()
-        elif last.solved or last.verdict.goals:
+        elif not self._misled:
             self.strategy = replace(self.strategy, initial=self._latest.best.theta, source=self._latest.best.method)
-        else:  # its poles fail, so it is no place to go on from
-            self.strategy, explore = self._opening, True
+        else:
+            self.strategy, explore = self._sound, True
         if not explore:
             self.search.resume(self._latest, self.deadline.share(SEARCH_SHARE))
         elif self.finding.reason is None:
@@ -117,7 +120,15 @@ class Run(Approximation):
         return found
 
     def refine(self, found: Candidate) -> bool:
-        return refine(self.task, self.request, self._latest.best, found.verdict.goals, holds=found.solved)
+        trusted = [measure for stage in self.task.stages for measure in stage.measures if not measure.audited]
+        if self.search.outdated and found.searched == math.inf:  # the corrections have left the search no gain
+            changed = sum(measure.refine(cast(Array, found.K), UNKNOWN) for measure in trusted) > 0
+        else:
+            changed = refine(self.task, self.request, self._latest.best, found.verdict.goals, holds=found.solved)
+        self._misled = any(measure.audited for measure in trusted)
+        if found.solved:
+            self._sound = replace(self.strategy, initial=self._latest.best.theta, source=self._latest.best.method)
+        return changed
 
     def _explore(self) -> None:
         settings, deadline = self.settings, self.deadline.share(SEARCH_SHARE)
