@@ -185,14 +185,18 @@ def test_every_kind_of_goal_and_process_saves_and_version_2_still_opens(tmp_path
     assert [goal.name for goal in report.goals] == [goal.name for goal in sof.verify(design).goals]
 
 
-def test_a_saved_design_gives_its_process_back(tmp_path):
-    strongest(sof.Process(LAGS, 2), starts=1).save(tmp_path / "design.json")
+@pytest.fixture(scope="module")
+def delayed():
+    return strongest(sof.Process(LAGS, 2), starts=5)
+
+
+def test_a_saved_design_gives_its_process_back(delayed, tmp_path):
+    delayed.save(tmp_path / "design.json")
     assert repr(sof.load_plant(tmp_path / "design.json")) == "Process('design', nu=1, ny=1, delay=2)"
 
 
-def test_workers_give_the_same_result():
-    one, two = (strongest(sof.Process(LAGS, 2), starts=5, n_jobs=jobs).K for jobs in (1, 2))
-    assert np.array_equal(one, two)
+def test_workers_give_the_same_result(delayed):
+    assert np.array_equal(delayed.K, strongest(sof.Process(LAGS, 2), starts=5, n_jobs=2).K)
 
 
 def test_a_delayed_loop_that_rings_is_followed_to_its_end():

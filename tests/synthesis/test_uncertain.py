@@ -1,3 +1,4 @@
+import functools
 import itertools
 from pathlib import Path
 
@@ -85,6 +86,7 @@ def test_running_out_of_time_is_never_solved_on_the_scenarios_alone():
     assert (design.status, design.K) == ("not_found", None)
 
 
+@functools.cache
 def robust_pi(**options):
     process = sof.Uncertain(lambda gain, delay: sof.Process(gain / (5 * s + 1), delay), gain=(1, 2), delay=(0.5, 1))
     structure = sof.Tunable(lambda kp, ki: kp + ki / s, kp=(0, None), ki=(0, None))
@@ -120,7 +122,7 @@ def test_a_saved_design_holds_its_scenarios_and_no_code(tmp_path):
 
 
 def test_pictures_show_the_family_and_name_the_worst():
-    boxed, listed = robust_pi(starts=1), sof.minimize_hinf([spring(2), spring(-1)._replace(name="weak")], gain_bound=4)
+    boxed, listed = robust_pi(starts=3), sof.minimize_hinf([spring(2), spring(-1)._replace(name="weak")], gain_bound=4)
     pictures = [
         boxed.plot_nyquist(),
         boxed.plot_response(),
