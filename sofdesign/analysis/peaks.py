@@ -76,7 +76,7 @@ class Response:
         return np.array([0.0] + [high for low, high in itertools.pairwise(grid) if high - low > 1e3 * EPSILON * high])
 
     def _first_sweep(self, grid: Array) -> Array:
-        """ClosedLoop in diagonal form, and again on the matrices themselves if that form cannot be trusted."""
+        """Sweep in diagonal form, and again on the matrices themselves if that form cannot be trusted."""
         loop, nw = self.closed, self.closed.B1.shape[1]
         *_, inputs, singular = lapack.zgesv(self._vectors, np.concatenate((loop.B1, loop.B), axis=1))
         self._inputs, self._B1, self._C1 = inputs, inputs[:, :nw], loop.C1.dot(self._vectors)

@@ -111,7 +111,7 @@ class PoleExcess(Measure):
             closed = self.loop.closed(K)
             matrices = [closed.A]
             if probes:
-                terms = np.abs(self.loop.A) + np.abs(closed.B) @ np.abs(K) @ np.abs(self.loop.C)
+                terms = self.loop.terms(K, closed)
                 matrices += [
                     *closed.A + PROBE_SIZE * terms * np.random.default_rng(0).uniform(-1, 1, (probes, *terms.shape))
                 ]

@@ -28,7 +28,7 @@ UNJUDGED = 1e3
 def pole_excess(site: Site, edges: Sequence[Edge]) -> Measure:
     if site.plant._model.data:
         return Encirclement(site)
-    return DelayedExcess(site, edges) if not site.plant._model.exact else PoleExcess(site.loop, edges)
+    return PoleExcess(site.loop, edges) if site.plant._model.exact else DelayedExcess(site, edges)
 
 
 class DelayedExcess(PoleExcess):

@@ -106,7 +106,7 @@ class Swept(Measure):
     def estimate(self, K: Array) -> Estimate:
         try:
             loop = closed_loop(self.path.plant, K)
-            if not (is_stable(loop) if not loop.plant._model.exact else self._seems_stable(loop)):
+            if not (self._seems_stable(loop) if loop.plant._model.exact else is_stable(loop)):
                 return Estimate(math.inf)
             found = self._estimate(loop)
         except (np.linalg.LinAlgError, UndecidedError):

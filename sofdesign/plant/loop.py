@@ -124,6 +124,11 @@ class Loop(NamedTuple):
             B1, C1, D11 = B1 + B_in.dot(KD21), C1 + D12_in.dot(KC), D11 + D12_in.dot(KD21)
         return Loop(A + B_in.dot(KC), B_in, C, feed, B1, C1, D11, D12_in, D21, discrete)
 
+    def terms(self, K: Array, closed: "Loop") -> Array:
+        """Bound what each entry of the closed loop's A sums, which sets its rounding."""
+        sizes: Array = np.abs(self.A) + np.abs(closed.B) @ np.abs(K) @ np.abs(self.C)
+        return sizes
+
     def poles(self, gains: Array) -> Array:
         """Return the poles under each of a stack of gains, passing over any at which the loop is ill posed."""
         if self.D is not None:

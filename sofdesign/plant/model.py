@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._base import Array
+from .scaling import closure
 
 if TYPE_CHECKING:
     from .feedback import Feedback
@@ -57,8 +58,7 @@ class Model:
         """Mark the controller's states that belong to the other plants' blocks alone."""
         assert self.uses is not None
         k = len(K) - len(self.uses[0])
-        links = (K[:k, :k] != 0) | (K[:k, :k].T != 0) | np.eye(k, dtype=bool)
-        links = np.linalg.matrix_power(links, k)
+        links = closure((K[:k, :k] != 0) | (K[:k, :k].T != 0))
         reached = links @ np.c_[K[k:, :k].T != 0, K[:k, k:] != 0]
         return np.asarray(reached.any(axis=1) & ~reached[:, np.concatenate(self.uses)].any(axis=1))
 

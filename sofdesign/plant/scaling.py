@@ -1,16 +1,20 @@
 """Natural units for a plant's states, signals and time, so that the user's units do not matter."""
 
+from __future__ import annotations
+
 import math
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import NamedTuple, cast
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 import scipy
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from .._base import Array
-from .plant import Matrix
+
+if TYPE_CHECKING:
+    from .plant import Matrix
 
 # A gain that has cancelled to this share of its terms is rounding noise.
 CANCELLED = 1e-13

@@ -61,8 +61,7 @@ def place_poles(task: Task, theta: Array, rng: np.random.Generator, deadline: De
 
 def _rounding(loop: Loop, K: Array) -> float:
     closed = loop.closed(K)
-    terms = np.abs(loop.A) + np.abs(closed.B) @ np.abs(K) @ np.abs(loop.C)
-    return max(float(pole_errors(*block)[1].max()) for block in balanced_blocks(closed.A, terms))
+    return max(float(pole_errors(*block)[1].max()) for block in balanced_blocks(closed.A, loop.terms(K, closed)))
 
 
 def _placed(loop: Loop, task: Task, theta: Array, poles: Array) -> Array | None:
