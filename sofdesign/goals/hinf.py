@@ -23,7 +23,7 @@ from ..proofs.family import Family
 from .channel import Channel
 from .goal import Estimate
 from .h2 import H2Norm
-from .measure import Branches, Evaluation, Measure
+from .measure import Branches, Measure
 from .norm import Norm, NormGoal
 from .signals import Band, Signals, unambiguous
 from .swept_peak import RANK_KEY, SweptPeak
@@ -86,10 +86,6 @@ class HinfNorm(Norm):
 
     def reset(self) -> None:
         self._swept = ()
-
-    def _evaluate(self, K: Array, ceiling: float) -> Evaluation:
-        peaks = self.branches(K, ceiling)
-        return (math.inf, None) if peaks is None else (peaks.top, peaks.gradient.reshape(K.shape))
 
     def branches(self, K: Array, ceiling: float = math.inf) -> Branches | None:
         try:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple, Self, cast
 
@@ -76,7 +75,7 @@ class Branches(NamedTuple):
         return self.gradients if len(self.keys) == len(earlier.keys) == 1 else self.gradients[self.places(earlier)]
 
 
-class Measure(ABC):
+class Measure:
     """A function of K. It is inf where it is not defined, and the gradient is then None."""
 
     on_poles = False  # it has kinks where poles meet, and is searched through `smoothed`
@@ -140,7 +139,7 @@ class Measure(ABC):
         """Return the inequalities of a hard bound."""
         return [self.piece(K, basis, self.evaluate(K)[0], Level(limit), 1.0)]
 
-    def aimed_at(self, K: Array, limit: float) -> None:  # noqa: B027 - most inequalities are exact
+    def aimed_at(self, K: Array, limit: float) -> None:
         """Learn from a gain that meets the inequalities of a hard bound, and may yet break the bound."""
 
     def lower_bound(self, family: Family, achieved: float, deadline: Deadline) -> float:
@@ -151,8 +150,10 @@ class Measure(ABC):
         """Learn from the check's value at K, which the quick one missed. Say whether that changes anything."""
         return False
 
-    def reset(self) -> None:  # noqa: B027 - most measures keep no memory
+    def reset(self) -> None:
         """Forget the warm starts from earlier evaluations, so that a run does not depend on those before it."""
 
-    @abstractmethod
-    def _evaluate(self, K: Array, ceiling: float) -> Evaluation: ...
+    def _evaluate(self, K: Array, ceiling: float) -> Evaluation:
+        """A subclass defines either this or `branches`."""
+        found = self.branches(K, ceiling)
+        return (math.inf, None) if found is None else (found.top, found.gradient.reshape(K.shape))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from functools import lru_cache
 
 import numpy as np
@@ -21,7 +21,7 @@ from ..proofs.family import Family
 from .channel import Channel
 from .goal import UNKNOWN, Estimate
 from .grid import search_grid
-from .measure import Branches, Evaluation, Measure
+from .measure import Branches, Measure
 
 # The search adds this share to its own values, for the coarseness of its samples.
 ALLOWANCE = 1e-5
@@ -35,7 +35,7 @@ MOST_HINTS = 4
 HINT_OFFSETS = np.array([-1e-2, -1e-3, -1e-5, 1e-5, 1e-3, 1e-2])
 
 
-class Swept(Measure):
+class Swept(Measure, ABC):
     """It is inf on an unstable loop. `model` is its like on the plant's matrices, which suggests starts and scales."""
 
     lifts_states = False
@@ -92,10 +92,6 @@ class Swept(Measure):
             return None
         self._last = key, found.affine(1 + ALLOWANCE, self._correction)
         return self._last[1]
-
-    def _evaluate(self, K: Array, ceiling: float) -> Evaluation:
-        found = self.branches(K, ceiling)
-        return (math.inf, None) if found is None else (found.top, found.gradient.reshape(K.shape))
 
     def _seems_stable(self, loop: ClosedLoop) -> bool:
         if not loop.data:

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 
-from .._base import TooLargeError
+from .._base import Array, Deadline, TooLargeError
 from ..analysis.region import Edge, edges
 from ..goals.goal import Goal
 from ..goals.request import Request
+from ..plant.conditioning import conditioned
+from ..plant.loop import Loop
 from ..plant.plant import Plant
 from ..plant.sparse import MOST_DENSE_STATES
 from ..proofs.boxes import MOST_GAINS
@@ -20,7 +23,6 @@ from ..proofs.enclosures.poles import PoleTest
 from ..proofs.enclosures.polynomial import Polynomial
 from ..proofs.enclosures.pulled import Pulled
 from ..proofs.enclosures.signs import SignTest
-from .centres import Centres
 from .task import controller_loop
 
 # With at most this many gains, poles alone are searched for without bounds.
@@ -40,6 +42,24 @@ class Criterion(NamedTuple):
     limit: float | None = None
     weight: float = 1.0
     on_poles: bool = False
+
+
+class Centres:
+    """The poles at the centres of boxes. They only guide the tests, so a delay is approximated."""
+
+    def __init__(self, loop: Pulled) -> None:
+        self.gains = loop.gains
+        self.model = Loop.of(conditioned(loop.plant), len(self.gains.controller.offset) - loop.plant.nu, channel=False)
+        self.states = len(self.model.A)
+
+    def poles(self, centres: Array, deadline: Deadline) -> Array:
+        """Return the poles for each row of gains, or zeros once the time is up."""
+        K, poles = self.gains.controller, np.zeros((len(centres), self.states), complex)
+        gains = K.offset + np.tensordot(self.gains.parameters(centres), K.directions, 1)
+        count = max(1, MOST_DENSE_STATES // self.states) ** 2
+        for first in itertools.takewhile(lambda _: not deadline.expired, range(0, len(gains), count)):
+            poles[first : first + count] = self.model.poles(gains[first : first + count])
+        return poles
 
 
 class Criteria:
@@ -100,7 +120,7 @@ def _on_poles(request: Request, gains: Gains) -> tuple[list[Centres], list[Crite
         tests = [SignTest(polynomial, distinct), *(PoleTest(loop, edge) for edge in distinct)]
         tests += [LiftedTest(polynomial, edge) for edge in distinct]
         found += [Criterion(test, place, 0.0, on_poles=True) for test in tests]
-    return list(map(Centres, loops, wanted)), found
+    return list(map(Centres, loops)), found
 
 
 def _entries(goal: Goal) -> int:

@@ -28,8 +28,6 @@ REFRESH = 10.0
 JITTER = 1e-3
 # Once the poles are inside their region, more margin is worth having only while it comes at this rate.
 MARGIN_TOLERANCE = 0.1
-# It also gets only this many iterations, divided by the number of states, since large loops are slow to evaluate.
-MARGIN_WORK = 3000
 # Each level of smoothing is this many times narrower than the last,
 NARROWING = 30.0
 # until it is within this many tolerances of the truth,
@@ -48,8 +46,6 @@ ROUGH_TOLERANCE = 1e-2
 SURROGATE_FALL = 1e-6
 # The first price of a miss, as a multiple of the value.
 FIRST_PENALTY = 2.0
-# A run that ends outside the limits is pulled back in steps that grow by this factor.
-PULL = 3.0
 # Multiplying the gain by e must gain this many tolerances.
 GAIN_PRICE = 10.0
 
@@ -83,10 +79,9 @@ class Descent:
         self.box = np.clip(task.controller.box, -radius, radius)
         self.leader, self.rival, self.stationary = leader, leader.best.value if leader else math.inf, False
         self.spread: Array | None = None
-        self.spare = max(MARGIN_WORK // task.states, WINDOW)
 
     def done(self) -> bool:
-        return self.trail.best.value <= self.trail.enough or self.spare <= 0 or self.deadline.expired
+        return self.trail.best.value <= self.trail.enough or self.deadline.expired
 
     def run(self, theta: Array, level: int | None, *, restart: bool = False) -> None:
         """Descend on smoothed poles from this level on, if there is one, and then on the stage itself.
@@ -176,21 +171,11 @@ class Descent:
             level += 1
         return False
 
-    def _pull_back(self, theta: Array, miss: float) -> None:
-        """Offer a point within the limits, on the way back to the stage's first."""
-        stage, share = self.trail.best.stage, miss
-        inside = next(point.theta for point in self.trail.points if point.stage == stage and point.value < math.inf)
-        while (share := PULL * share) < 1:
-            point = theta + share * (inside - theta)
-            if (value := self.stage.quick_value(self._gain(point))) < math.inf:
-                self.trail.offer(point, value, "direct")
-                return
-
     def _run(self, stage: Stage, theta: Array) -> Array:
         controller, own = self.task.controller, stage is self.stage
         box = Box(self.box, 2 ** np.round(np.log2(1 + theta**2) / 2))  # powers of two leave the first point exact
         price = Price(GAIN_PRICE * self.tolerance * (stage.name == "objective"), stage.origin)
-        values, miss = list[float](), 0.0
+        values = list[float]()
 
         def objective(x: Array, ceiling: float) -> Probe | None:
             point, slopes = box.point(x)
@@ -222,8 +207,7 @@ class Descent:
                 self._offer(box.point(end)[0])
             value, miss = found.top, found.miss - AIM
             values.append(found.merit(penalty))
-            self.spare -= (inside := self._inside())
-            window = WINDOW + (0 if inside else 2 * len(theta))
+            window = WINDOW + (0 if self._inside() else 2 * len(theta))
             stalled = len(values) > window and values[-window] - values[-1] <= self._negligible(value, racing=True)
             if stage.passing > 0 and 0 < value < values[0] / REFRESH and miss <= 0 and not self.done():
                 return self._run(stage, box.point(end)[0])
@@ -231,9 +215,7 @@ class Descent:
             if stalled or (known and self._same(self.trail.best.value, self.rival)) or len(values) > self.iterations:
                 break
         theta = box.point(end)[0] if values else theta
-        if miss > 0 and self.trail.best.value < math.inf:
-            self._pull_back(theta, miss)
-        elif not own and len(values) > 1:
+        if not own and len(values) > 1:
             self._offer(theta)
         return theta
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base import Deadline
+from .._base import Array, Deadline
 from ..plant.structures.states import in_modes
 from .moderation import moderate
 from .search import Search
@@ -18,10 +18,10 @@ from .task import Task
 
 # The share of the remaining time for polishing, and again for shrinking the gain.
 POLISH_SHARE = 0.9
-# The share of the value that a change of the controller's coordinates may cost, through rounding.
-REALISATION_COST = 1e-4
-# A parameter this many units from an end of its range is moved there, if that costs at most that share.
-NEAR_END, END_COST = 1e-2, 1e-5
+# The share of the value that a tidier form of the same controller may cost.
+TIDYING_COST = 1e-4
+# A parameter this many units from an end of its range is moved there.
+NEAR_END = 1e-2
 
 
 def finalists(search: Search, deadline: Deadline) -> Iterator[tuple[Trail, str]]:
@@ -49,28 +49,30 @@ def _refined(search: Search, deadline: Deadline) -> tuple[Trail, str]:
 
 
 def _on_ends(task: Task, trail: Trail) -> Trail:
-    """Put each parameter that has all but reached an end of its own range on it, if the value survives."""
-    (low, high), stage = task.controller.box, task.stages[trail.best.stage]
+    """Put each parameter that has all but reached an end of its own range on it."""
+    low, high = task.controller.box
     for i in range(len(low)) if (low != -high).any() else ():
-        best, theta = trail.best, trail.best.theta.copy()
+        theta = trail.best.theta.copy()
         theta[i] = min(low[i], high[i], key=lambda end: abs(end - theta[i]))
-        if 0 < abs(theta[i] - best.theta[i]) < NEAR_END:
-            point = task.point(theta)
-            if point.stage == best.stage and point.value <= min(best.value + END_COST * abs(best.value), stage.passing):
-                trail = replace(trail, points=[*trail.points[:-1], replace(best, theta=theta, value=point.value)])
+        if 0 < abs(theta[i] - trail.best.theta[i]) < NEAR_END:
+            trail = _moved(task, trail, theta)
     return trail
 
 
 def _realised(task: Task, trail: Trail) -> Trail:
-    """Put a dynamic controller's states in modal form, if any coordinates will do and its value survives."""
+    """Put a dynamic controller's states in modal form, if any coordinates will do."""
     controller, best = task.controller, trail.best
-    if not (controller.order and task.any_states) or best.method == "initial":
-        return trail
-    with suppress(np.linalg.LinAlgError):
-        theta = controller.theta(in_modes(controller.gain(best.theta), task.scales[0], bool(task.dt)))
-        point, stage = task.point(theta), task.stages[best.stage]
-        if point.stage == best.stage and point.value <= min(
-            best.value + REALISATION_COST * abs(best.value), stage.passing
-        ):
-            return replace(trail, points=[*trail.points[:-1], replace(best, theta=theta, value=point.value)])
+    if controller.order and task.any_states and best.method != "initial":
+        with suppress(np.linalg.LinAlgError):
+            modal = in_modes(controller.gain(best.theta), task.scales[0], bool(task.dt))
+            return _moved(task, trail, controller.theta(modal))
     return trail
+
+
+def _moved(task: Task, trail: Trail, theta: Array) -> Trail:
+    """Return the trail with theta as its last point, if the value survives that."""
+    best, point = trail.best, task.point(theta)
+    allowed = min(best.value + TIDYING_COST * abs(best.value), task.stages[best.stage].passing)
+    if point.stage != best.stage or not point.value <= allowed:
+        return trail
+    return replace(trail, points=[*trail.points[:-1], replace(best, theta=theta, value=point.value)])

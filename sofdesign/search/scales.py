@@ -26,8 +26,6 @@ GAP = 1e3
 # Two scales nearer than this factor are searched as one.
 SAME_SCALE = 5.0
 MOST_SCALES = 4
-# The top speed of a scale is searched too if it is this many times the mean.
-WIDE = 30.0
 # Rounding splits a multiple pole at the origin by less than this share of its matrix's size.
 SPLIT_INTEGRATOR = 1e-3
 # A Riccati design has left a pole alone if it moved by less than this share of its speed.
@@ -102,7 +100,7 @@ def _plants_rates(request: Request, deadline: Deadline) -> list[float]:
     means = [rate for rate, _, _ in groups]
     # An integrator has no speed of its own, so a loop around it may act between two scales.
     between = [math.sqrt(a * b) for a, b in itertools.pairwise(means)] if len(every) < count else []
-    return [first, *means, *between, *(top for mean, _, top in groups if top > WIDE * mean)]
+    return [first, *means, *between]
 
 
 def _designed_rates(request: Request, rate: float, deadline: Deadline) -> list[float]:

@@ -84,4 +84,7 @@ def _better(best: Candidate | None, found: Candidate) -> Candidate:
     """A later round that only confirms the value has the later word on how it was searched for."""
     if best is None or not best.beats(found):
         return found
-    return best if best.beats(found, SAME_OBJECTIVE) else replace(best, account=found.account)
+    if best.beats(found, SAME_OBJECTIVE):
+        return best
+    own = best.account
+    return replace(best, account=replace(found.account, cautions=own.cautions, large_gain=own.large_gain))

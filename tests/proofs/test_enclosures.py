@@ -25,7 +25,7 @@ from sofdesign.proofs.enclosures.polynomial import Polynomial
 from sofdesign.proofs.enclosures.pulled import Pulled
 from sofdesign.proofs.enclosures.response import Enclosed
 from sofdesign.proofs.enclosures.signs import SignTest
-from sofdesign.search.centres import Centres
+from sofdesign.search.criteria import Centres
 from sofdesign.synthesis.settings import Settings
 
 SEEDS = st.integers(0, 10**6)
@@ -139,7 +139,7 @@ def some_boxes(gains, rng, count=24):
 
 
 def lower_bounds(test, plant, boxes, level):
-    poles = Centres(Pulled(plant, boxes.gains), edges(sof.Region(), plant.dt)).poles(boxes.centres, Deadline(np.inf))
+    poles = Centres(Pulled(plant, boxes.gains)).poles(boxes.centres, Deadline(np.inf))
     return test(boxes, poles, level, np.full(len(boxes), np.nan + 0j), Deadline(np.inf)).lower
 
 
