@@ -9,7 +9,6 @@ from .._base import Array, Deadline, one_blas_thread
 from ..solver.claims import Claims
 from ..solver.units import working_units
 from .conic import cp
-from .polynomials import degree, kind
 from .translation import Translation
 
 # A matrix is near zero when each unknown in it is under this share of its working unit.
@@ -51,8 +50,10 @@ def vanishing(translation: Translation, x: Array) -> list[str]:
     small = (np.abs(x) <= NEAR_ZERO * working_units(translation.qmi))[translation.position]
     warnings = []
     for constraint in translation.typed:
-        terms = translation.expand(constraint.args[0]) if kind(constraint) == "PSD" else None
-        if terms and degree(terms) == 1 and not terms[()].any() and all(small[m[0]] for m in terms if m):
+        form = translation.forms.get(id(constraint))
+        if not form or form.pairs or form.fixed or form.affine.constant.any():
+            continue
+        if small[form.affine.sizes(len(small)) > 0].all():
             names = ", ".join(variable.name() for variable in constraint.variables())
             warnings.append(
                 f"The matrix in {names} that must be semidefinite has ended near zero, where an inequality with "

@@ -31,7 +31,8 @@ def dual_values(translation: Translation, x: Array, multipliers: list[Array]) ->
         found = [multipliers[i if is_block else len(translation.blocks) + i] for is_block, i in places]
         duals[id(constraint)] = _conic_duals(constraint, found)
         for arg, dual in zip(constraint.args, duals[id(constraint)], strict=True):
-            gradient -= _jacobian(translation.expand(arg), x).dot(dual.ravel())
+            form = translation.forms.get(id(constraint))
+            gradient -= form.gradient(dual, x) if form else _jacobian(translation.expand(arg), x).dot(dual.ravel())
     weights = np.maximum(np.abs(x), SMALLEST_SIZE * (np.abs(x).max() or 1.0))
     if entrywise:
         fitted, gradient = _fitted([(c, translation.expand(c.expr)) for c in entrywise], x, gradient, weights)

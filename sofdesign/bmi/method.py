@@ -1,6 +1,7 @@
 """The solve method: translate, solve, check the point on the user's own constraints, and report as CVXPY does."""
 
 import warnings
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -105,12 +106,24 @@ def _report(problem: Any, translation: Translation, solution: Solution, is_globa
         for variable in variables:
             variable.save_value(None)
     duals = _saved_duals(problem, translation, solution if status == cp.OPTIMAL_INACCURATE else None)
-    bound = None if solution.lower_bound is None else sign * (solution.lower_bound + translation.shift)
     primal = {v.id: v._value for v in variables if v._value is not None}
     record: Any = CvxpySolution
     problem._status, problem._value, problem._solution = status, value, record(status, value, primal, duals, {})
-    extra = {"bound": bound, "message": message, "method": solution.method}
-    problem._solver_stats = SolverStats("bmi", deadline.elapsed, num_iters=len(solution.history), extra_stats=extra)
+    problem._solver_stats = _Statistics(solution, message, sign, translation.shift, deadline.elapsed)
+
+
+class _Statistics(SolverStats):
+    """The bound can take as long as the solve, so `extra_stats` is made when it is first read."""
+
+    def __init__(self, solution: Solution, message: str, sign: float, shift: float, seconds: float) -> None:
+        self.solver_name, self.solve_time, self.num_iters = "bmi", seconds, len(solution.history)
+        self._outcome = solution, message, sign, shift
+
+    @cached_property
+    def extra_stats(self) -> dict[str, Any]:  # type: ignore[override]
+        solution, message, sign, shift = self._outcome
+        bound = None if solution.lower_bound is None else sign * (solution.lower_bound + shift)
+        return {"bound": bound, "message": message, "method": solution.method}
 
 
 def _saved_duals(problem: Any, translation: Translation, solution: Solution | None) -> dict[int, Any]:

@@ -1,6 +1,7 @@
 """Expand a CVXPY expression as a polynomial of degree at most two, by evaluating its atoms on coefficients."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator, Mapping
 from itertools import product
 from typing import Any
 
@@ -9,11 +10,11 @@ from cvxpy import Variable
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.reshape import reshape
 
-from .._base import Array, real_array
+from .._base import Array, real_array, require_memory
 from .unknowns import Unknowns
 
 # Coefficients by monomial, which is a sorted tuple of unknowns. The constant term, (), is always there.
-Polynomial = dict[tuple[int, ...], Array]
+Polynomial = Mapping[tuple[int, ...], Array]
 
 # Atoms are known by name: CVXPY's releases move these classes, and split some of them.
 _PRODUCTS = ("MulExpression", "multiply", "kron", "conv", "convolve", "einsum")
@@ -64,24 +65,45 @@ def degree_error(expression: Any) -> ValueError:
     )
 
 
+class _Entries(Polynomial):
+    """A variable, whose coefficients are made as they are asked for: those of a large one would not fit together."""
+
+    def __init__(self, numbers: Array) -> None:
+        self.numbers, self.monomials = numbers, dict.fromkeys([(), *((k,) for k in numbers[numbers >= 0].tolist())])
+
+    def __getitem__(self, monomial: tuple[int, ...]) -> Array:
+        if monomial not in self.monomials:
+            raise KeyError(monomial)
+        return np.asarray(self.numbers == monomial[0] if monomial else 0 * self.numbers, dtype=float)
+
+    def __iter__(self) -> Iterator[tuple[int, ...]]:
+        return iter(self.monomials)
+
+    def __len__(self) -> int:
+        return len(self.monomials)
+
+
 class Expander:
     """Expands expressions over one set of unknowns, each node once."""
 
     def __init__(self) -> None:
         self.unknowns = Unknowns()
         self._known: dict[int, tuple[Any, Polynomial]] = {}  # holding the node keeps its id from being reused
-        self._originals: dict[int, Any] = {}
+        self._originals: dict[int, tuple[Any, Any]] = {}
 
     def stand_in(self, expression: Any) -> Any:
         """Return a variable that expands as this expression does, and that CVXPY's rules take as affine."""
         variable = Variable(expression.shape)
-        self._known[id(variable)], self._originals[id(variable)] = (variable, self(expression)), expression
+        self._originals[id(variable)] = variable, expression
         return variable
 
     def original(self, expression: Any) -> Any:
-        return self._originals.get(id(expression), expression)
+        return self._originals.get(id(expression), (None, expression))[1]
 
     def __call__(self, expression: Any) -> Polynomial:
+        expression = self.original(expression)
+        if isinstance(expression, Variable):
+            return _Entries(self.unknowns.numbers(expression))
         if id(expression) not in self._known:
             terms = {m: np.reshape(c, expression.shape) for m, c in self._expand(expression).items()}
             self._known[id(expression)] = expression, {m: c for m, c in terms.items() if not m or c.any()}
@@ -90,9 +112,6 @@ class Expander:
     def _expand(self, expression: Any) -> Polynomial:
         if not expression.variables():
             return {(): real_array(f"`{expression}`", evaluable(expression).value, allow_inf=True)}
-        if isinstance(expression, Variable):
-            numbers = self.unknowns.numbers(expression)
-            return {(): np.zeros(numbers.shape)} | {(k,): 1.0 * (numbers == k) for k in numbers[numbers >= 0].tolist()}
         if is_square(expression):
             return self._square(expression)
         if exponent(expression) == 1:
@@ -102,6 +121,12 @@ class Expander:
                 f"`{expression}` is not a polynomial, and by CVXPY's rules its use here is not convex"
             )
         args = [self(arg) for arg in expression.args]
+        count = math.prod(map(len, args)) if kind(expression) in _PRODUCTS else max(map(len, args))
+        if expression.size > 1:
+            remedy = "use only sums, matrix products, transposes, traces and bmat on large variables"
+            require_memory(
+                count * expression.size, f"the expansion of a {kind(expression)} of shape {expression.shape}", remedy
+            )
         if kind(expression) in (*_PRODUCTS, "DivExpression"):
             return _multiplied(expression, args, expression.numeric)
         zeros = [np.zeros(arg.shape) for arg in expression.args]
@@ -125,7 +150,7 @@ class Expander:
 
 def _multiplied(expression: Any, factors: list[Polynomial], multiply: Callable[[list[Array]], Any]) -> Polynomial:
     """Expand a function that is linear in each of its arguments."""
-    result: Polynomial = {}
+    result: dict[tuple[int, ...], Array] = {}
     for terms in product(*(factor.items() for factor in factors)):
         monomial = tuple(sorted(k for unknowns, _ in terms for k in unknowns))
         coefficient = _dense(multiply([coefficient for _, coefficient in terms]))

@@ -8,11 +8,11 @@ import numpy as np
 from .._base import Array, require_memory
 from ..solver import ConicConstraint, FactoredInequality, MatrixInequality, QMIProblem
 from ..solver.branching.tightening import with_implied_bounds
-from ..solver.problem import ConeName
+from ..solver.problem import ConeName, Parts
 from ..solver.products import product_variables
 from .conic import conic_constraints, conic_objective
-from .factors import symmetric_factors
-from .polynomials import Expander, Polynomial, degree, kind
+from .forms import Form, Forms
+from .polynomials import Polynomial, degree, kind
 
 # With up to this many variables in products, lifting entry by entry is as fast as by factors, and bounds better.
 FEW_PRODUCT_VARIABLES = 8
@@ -27,12 +27,14 @@ class Translation:
     """
 
     def __init__(self, problem: Any) -> None:
-        self.expand = Expander()
+        self.expand = Forms()
         self.unknowns = self.expand.unknowns
         self.typed: list[Any] = []
         self.objective, constraints = self._conic_form(problem)
-        terms = [self.objective, *(self.expand(arg) for constraint in constraints for arg in constraint.args)]
+        self.forms = {id(c): found for c in constraints if (found := self._form(c))}
+        terms = [self.objective, *(self.expand(arg) for c in constraints if id(c) not in self.forms for arg in c.args)]
         n, products = len(self.unknowns), {k for p in terms for monomial in p if len(monomial) == 2 for k in monomial}
+        products |= {k for form in self.forms.values() for k in _product_unknowns(form, n)}
         self.order = np.array(sorted(range(n), key=lambda k: k not in products))  # a block's products come first
         self.position = np.argsort(self.order)
         self.lower, self.upper = np.full(n, -np.inf), np.full(n, np.inf)
@@ -41,12 +43,12 @@ class Translation:
         self.parts = [(constraint, self._add(constraint)) for constraint in constraints]
         constant, q, Q = self._coefficients(_at(self.objective, 0))
         self.shift = float(constant)
-        Q = np.pad((Q + Q.T) / 2, (0, n - len(Q)))
-        qmi = QMIProblem(q, self.blocks, Q if Q.any() else None, self.lower, self.upper, constraints=self.conic)
+        square = np.pad((Q + Q.T) / 2, (0, n - len(Q))) if (Q + Q.T).any() else None
+        qmi = QMIProblem(q, self.blocks, square, self.lower, self.upper, constraints=self.conic)
         self.qmi = with_implied_bounds(qmi, product_variables(qmi))._replace(_offset=self.shift)
 
     def _conic_form(self, problem: Any) -> tuple[Polynomial, list[Any]]:
-        """Expand everything, so that all the unknowns have numbers, with those that convex atoms bring."""
+        """Give all the unknowns numbers, with those that convex atoms bring."""
         for variable in problem.variables():
             self.unknowns.numbers(variable)
         expression, constraints = conic_objective(problem.objective, self.expand)
@@ -54,17 +56,28 @@ class Translation:
         for constraint in problem.constraints:
             constraints += conic_constraints(constraint, self.expand)
             self.typed.append(constraints[-1])  # those before it define its atoms
-        for constraint in constraints:
-            for arg in constraint.args:
-                self.expand(arg)
+        for variable in (variable for constraint in constraints for variable in constraint.variables()):
+            if self.expand.original(variable) is variable:
+                self.unknowns.numbers(variable)
         domains = [c for variable in self.unknowns.variables for c in variable.domain]
         self.typed += domains
         return objective, constraints + domains
 
+    def _form(self, constraint: Any) -> Form | None:
+        """Return that of a matrix inequality, unless it has none or is better lifted entry by entry."""
+        found = self.expand.form(constraint.args[0]) if kind(constraint) == "PSD" else None
+        if found is None or not found.pairs:
+            return found
+        d = len(_product_unknowns(found, len(self.unknowns)))
+        return found if d > max(len(found.affine.constant), FEW_PRODUCT_VARIABLES) else None
+
     def _add(self, constraint: Any) -> list[tuple[bool, int]]:
         name, first = kind(constraint), len(self.blocks)
         if name == "PSD":
-            self._add_semidefinite(constraint.args[0])
+            if form := self.forms.get(id(constraint)):
+                self._add_form(form)
+            else:
+                self._add_semidefinite(constraint.args[0])
             return [(True, i) for i in range(first, len(self.blocks))]
         if name == "SOC":
             return [self._add_second_order(vector) for vector in self._cone_vectors(constraint)]
@@ -78,21 +91,27 @@ class Translation:
         polynomial = self.expand(expression)
         m = expression.shape[-1]
         stack = {monomial: (c + c.swapaxes(-1, -2)).reshape(-1, m, m) / 2 for monomial, c in polynomial.items()}
-        d = len({k for monomial in polynomial if len(monomial) == 2 for k in monomial})
-        factors = symmetric_factors(expression, self.expand) if d > max(m, FEW_PRODUCT_VARIABLES) else None
         for k in range(len(stack[()])):
-            matrix = {monomial: c[k] for monomial, c in stack.items() if factors is None or len(monomial) < 2}
-            constant, linear, quadratic = self._coefficients(matrix)
-            if factors is None:
-                self.blocks.append(MatrixInequality(constant, linear, quadratic))
-            else:
-                self.blocks.append(_factored(constant, linear, *(factor[self.order] for factor in factors)))
+            self.blocks.append(MatrixInequality(*self._coefficients({monomial: c[k] for monomial, c in stack.items()})))
+
+    def _add_form(self, form: Form) -> None:
+        n, linear = len(self.order), form.affine.merged(symmetric=True).renumbered(self.position)
+        for each in (linear, *(factor for pair in form.pairs for factor in pair)):
+            each.require_finite("a matrix inequality")
+        if not form.pairs:
+            self.blocks.append(MatrixInequality._of(n, Parts(linear)))
+            return
+        U, V = (factor.renumbered(self.position) for factor in form.factors(n))
+        balance = np.sqrt((V.norm() or 1.0) / (U.norm() or 1.0))
+        self.blocks.append(
+            FactoredInequality._of(n, Parts(linear, left=U * (-balance / 2**0.5), right=V * (1 / balance / 2**0.5)))
+        )
 
     def _cone_vectors(self, constraint: Any) -> Iterator[Polynomial]:
         """Yield each cone of an SOC constraint as the vector (t, x)."""
         t, X = (self.expand(arg) for arg in constraint.args)
         count, rows = t[()].size, {}
-        for monomial in t | X:
+        for monomial in {**t, **X}:
             tail = X.get(monomial, 0 * X[()])
             tail = (tail.T if constraint.axis == 0 else tail).reshape(count, -1)
             rows[monomial] = np.c_[t.get(monomial, 0 * t[()]).ravel(), tail]
@@ -159,7 +178,5 @@ def _at(polynomial: Polynomial, k: int) -> Polynomial:
     return {monomial: np.asarray(c.flat[k]) for monomial, c in polynomial.items() if not monomial or c.flat[k]}
 
 
-def _factored(constant: Array, linear: Array, U: Array, V: Array) -> FactoredInequality:
-    """State the block with quadratic part (U V + V'U') / 2, with factors of equal size."""
-    balance = np.sqrt((np.linalg.norm(V) or 1.0) / (np.linalg.norm(U) or 1.0))
-    return FactoredInequality(constant, linear, -U * balance / np.sqrt(2), V / balance / np.sqrt(2))
+def _product_unknowns(form: Form, count: int) -> set[int]:
+    return {k for pair in form.pairs for factor in pair for k in np.flatnonzero(factor.sizes(count)).tolist()}

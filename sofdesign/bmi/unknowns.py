@@ -9,6 +9,8 @@ from .._base import Array, real_array, require_memory
 
 _UNSUPPORTED = ("boolean", "integer", "complex", "imag", "hermitian")
 _SYMMETRIC = ("symmetric", "PSD", "NSD")
+# A solve holds at least this many numbers for each entry of a symmetric variable.
+FLOATS_PER_ENTRY = 1000
 
 
 class Unknowns:
@@ -28,12 +30,13 @@ class Unknowns:
             for attribute in _UNSUPPORTED:
                 if variable.attributes[attribute]:
                     raise ValueError(f"{variable.name()} is {attribute}; only real, continuous variables are supported")
-            require_memory(variable.size**2, f"the variable {variable.name()}", "use fewer unknowns")
+            floats = variable.size * (FLOATS_PER_ENTRY if is_symmetric(variable) else variable.size)
+            require_memory(floats, f"the variable {variable.name()}", "use fewer unknowns")
             numbers = np.full(variable.shape, -1)
             for index in _free_entries(variable):
                 numbers[index] = len(self)
                 self.names.append(variable.name() + (str(list(index)) if index else ""))
-            if any(variable.attributes[attribute] for attribute in _SYMMETRIC):
+            if is_symmetric(variable):
                 numbers = np.maximum(numbers, numbers.swapaxes(-1, -2))
             self._numbers[variable.id] = numbers
             self.variables.append(variable)
@@ -53,6 +56,10 @@ class Unknowns:
         return np.asarray(np.append(x, 0.0)[self.numbers(variable)])
 
 
+def is_symmetric(variable: Any) -> bool:
+    return any(variable.attributes[attribute] for attribute in _SYMMETRIC)
+
+
 def _free_entries(variable: Any) -> Iterator[tuple[int, ...]]:
     free = np.ones(variable.shape, dtype=bool)
     if variable.sparse_idx is not None:
@@ -60,6 +67,6 @@ def _free_entries(variable: Any) -> Iterator[tuple[int, ...]]:
         free[variable.sparse_idx] = True
     elif variable.attributes["diag"]:
         free &= np.eye(variable.shape[-1], dtype=bool)
-    elif any(variable.attributes[attribute] for attribute in _SYMMETRIC):
+    elif is_symmetric(variable):
         free = np.triu(free)
     return (index for index in np.ndindex(variable.shape) if free[index])

@@ -1,6 +1,5 @@
-"""Matrices that are affine in the variables of one lifting round, and their assembly into a problem.
+"""The inequalities of one lifting round, and their assembly into a problem.
 
-An affine matrix is an array whose first axis holds the constant, then one coefficient for each variable.
 Each goal numbers its variables locally: the gain's step, then the level's step, then its own.
 """
 
@@ -10,7 +9,8 @@ import numpy as np
 
 from .._base import Array
 from ..solver import FactoredInequality, MatrixInequality, QMIProblem
-from ..solver.conic.packing import symmetric_basis
+from ..solver.affine import Affine, MatrixVariable, symmetric_part
+from ..solver.problem import Parts
 
 # A round may shrink each Lyapunov matrix, which starts as I, by this factor. The solver's damping limits its growth.
 SHRINKAGE = 0.03
@@ -29,78 +29,61 @@ class Piece:
     """One goal's inequalities."""
 
     basis: Array  # the change in K for each step variable
-    own: int
     cost: float = 0.0  # what its first own variable adds to the objective
-    inequalities: list[tuple[Array, Array | None, Array | None]] = field(default_factory=list)
-    quadratics: list[tuple[Array, Array]] = field(default_factory=list)
-    _used: int = 0
+    own: int = 0
+    inequalities: list[Parts] = field(default_factory=list)
 
-    def constant(self, matrix: Array) -> Array:
-        affine = np.zeros((len(self.basis) + 2 + self.own, *matrix.shape), dtype=matrix.dtype)
-        affine[0] = matrix
-        return affine
+    def step(self, left: Array, right: Array) -> Affine:
+        """Return ``left @ dK @ right``, in its real form."""
+        slopes = real_form(left @ self.basis @ right)
+        return Affine.of(np.zeros(slopes.shape[1:]), slopes)
 
-    def zeros(self, rows: int, columns: int) -> Array:
-        return self.constant(np.zeros((rows, columns)))
-
-    def step(self, left: Array, right: Array) -> Array:
-        """Return ``left @ dK @ right``."""
-        terms = left @ self.basis @ right
-        affine = self.constant(np.zeros_like(terms[0]))
-        affine[1 : len(terms) + 1] = terms
-        return affine
-
-    def level(self, level: Level, order: int) -> Array:
+    def level(self, level: Level, order: int) -> Affine:
         """Return the level times I."""
-        affine = self.constant(level.start * np.eye(order))
-        affine[len(self.basis) + 1] = level.slope * np.eye(order)
-        return affine
+        return Affine.of(level.start * np.eye(order), level.slope * np.eye(order)[None], [len(self.basis)])
 
-    def symmetric(self, order: int, *, hermitian: bool = False) -> Array:
-        """Return a new matrix variable."""
-        basis = symmetric_basis(order)
+    def symmetric(self, order: int, *, hermitian: bool = False) -> Affine:
+        """Return a new matrix variable; a Hermitian one in its real form."""
+        start, i = len(self.basis) + 1 + self.own, np.arange(order)
+        X = MatrixVariable.packed(start, order)
         if hermitian:
-            lower = np.tril(basis, -1)[np.trace(basis, axis1=1, axis2=2) == 0]
-            basis = np.concatenate((basis, 1j * (lower - lower.swapaxes(1, 2))))
-        affine, start = self.constant(np.zeros_like(basis[0])), len(self.basis) + 2 + self._used
-        affine[start : start + len(basis)] = basis
-        self._used += len(basis)
-        return affine
+            below = X.numbers - np.maximum.outer(i, i) + order * (order + 1) // 2
+            skew, signs = np.where(np.eye(order), X.numbers, below), np.sign(i[:, None] - i)
+            X = MatrixVariable(np.block([[X.numbers, skew], [skew, X.numbers]]), real_form(X.scale * (1 + 1j * signs)))
+        self.own += len(X.columns)
+        return Affine.variable(X)
 
-    def lyapunov(self, order: int, *, hermitian: bool = False) -> tuple[Array, Array]:
+    def lyapunov(self, order: int, *, hermitian: bool = False) -> tuple[Affine, Affine]:
         """Return P = I + dP and dP, for a new variable that stays definite."""
-        dP, identity = self.symmetric(order, hermitian=hermitian), self.constant(np.eye(order))
+        dP = self.symmetric(order, hermitian=hermitian)
+        identity = np.eye(len(dP.constant))
         self.require(dP + (1 - SHRINKAGE) * identity)
-        return identity + dP, dP
+        return dP + identity, dP
 
-    def require(self, F: Array, U: Array | None = None, V: Array | None = None) -> None:
-        """Require ``F - U V - V* U* >= 0``, where the factors have no constant term."""
-        if U is None or V is None or not (U.any() and V.any()):
-            self.inequalities.append((_real(F), None, None))
+    def require(self, F: Affine, U: Affine | None = None, V: Affine | None = None) -> None:
+        """Require ``F - U V - V' U' >= 0`` of the symmetric part, where the factors have no constant term."""
+        if U is None or V is None or not V.matrix.any():
+            self.inequalities.append(Parts(F.merged(symmetric=True)))
             return
         # The penalty weighs all directions alike, so a congruence first shrinks those with slack to spare.
-        slacks, vectors = np.linalg.eigh(F[0])
+        slacks, vectors = np.linalg.eigh(symmetric_part(F.constant))
         T = vectors / np.sqrt(np.maximum(np.abs(slacks), 1))
-        self.inequalities.append((_real(adjoint(T) @ F @ T), _real(adjoint(T) @ U), _real(V @ T)))
-
-    def require_quadratic(self, F: Array, products: Array) -> None:
-        """Require ``F + sum_ij x_i x_j products[i, j] >= 0``, where x is the gain's step."""
-        self.quadratics.append((_real(F), _real(products)))
+        self.inequalities.append(Parts(T.T @ F.merged(symmetric=True) @ T, left=T.T @ U, right=V @ T))
 
 
-def adjoint(affine: Array) -> Array:
-    return affine.conj().swapaxes(-1, -2)
+def zeros(rows: int, columns: int) -> Affine:
+    return Affine.of(np.zeros((rows, columns)))
 
 
-def triangular(order: int) -> int:
-    return order * (order + 1) // 2
+def adjoint(matrices: Array) -> Array:
+    return matrices.conj().swapaxes(-1, -2)
 
 
-def _real(affine: Array) -> Array:
+def real_form(matrices: Array) -> Array:
     """Embed a complex matrix in a real one of twice the order."""
-    if affine.dtype.kind != "c":
-        return affine
-    return np.block([[affine.real, -affine.imag], [affine.imag, affine.real]])
+    if matrices.dtype.kind != "c":
+        return matrices
+    return np.block([[matrices.real, -matrices.imag], [matrices.imag, matrices.real]])
 
 
 def assemble(pieces: list[Piece], lower: Array, upper: Array) -> QMIProblem:
@@ -110,20 +93,12 @@ def assemble(pieces: list[Piece], lower: Array, upper: Array) -> QMIProblem:
     q, start = np.eye(1, n, shared - 1)[0], shared
     blocks: list[MatrixInequality] = []
     for piece in pieces:
-        columns = np.r_[:shared, start : start + piece.own]
-
-        def placed(affine: Array, columns: Array = columns) -> Array:
-            coefficients = np.zeros((n, *affine.shape[1:]))
-            coefficients[columns] = affine[1:]
-            return coefficients
-
-        for F, U, V in piece.inequalities:
-            F = (F + adjoint(F)) / 2
-            if U is None or V is None:
-                blocks.append(MatrixInequality(F[0], placed(F)))
-            else:
-                blocks.append(FactoredInequality(F[0], placed(F), placed(U), placed(V)))
-        blocks += [MatrixInequality(F[0], placed(F), products) for F, products in piece.quadratics]
+        numbers = np.r_[:shared, start : start + piece.own]
+        for parts in piece.inequalities:
+            if start > shared and piece.own:
+                left, right = (each and each.renumbered(numbers) for each in (parts.left, parts.right))
+                parts = parts._replace(linear=parts.linear.renumbered(numbers), left=left, right=right)
+            blocks.append((FactoredInequality if parts.left else MatrixInequality)._of(n, parts))
         if piece.cost:
             q[start] = piece.cost
         start += piece.own

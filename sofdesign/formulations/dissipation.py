@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from .._base import Array
 from ..plant.loop import Loop
-from .affine import Level, Piece, adjoint
+from ..solver.affine import Affine
+from .affine import Level, Piece, zeros
 
 # A Lyapunov matrix is built for a norm at least this much, relatively, above the true one, to keep it definite.
 LEAST_SLACK = 1e-4
@@ -18,27 +18,26 @@ def normalised(closed: Loop, level: Level) -> tuple[Loop, Level]:
     return closed._replace(C1=C1, D11=D11, D12=D12), Level(1.0, level.slope / level.start)
 
 
-def dissipation(piece: Piece, loop: Loop, level: Level, P: Array, dP: Array, nw: int) -> None:
+def dissipation(piece: Piece, loop: Loop, level: Level, P: Affine, dP: Affine, nw: int) -> None:
     """Require that x'Px grows by at most ``level w'w - z'z / level``, over the first `nw` disturbances."""
-    n, nz, zeros = len(loop.A), len(loop.C1), piece.zeros
+    n, nz, block = len(loop.A), len(loop.C1), Affine.block
     measured = np.hstack((loop.C, loop.D21[:, :nw]))
     step = piece.step(loop.B, measured)
     dynamics = P @ np.hstack((loop.A, loop.B1[:, :nw])) + step
-    output = piece.constant(np.hstack((loop.C1, loop.D11[:, :nw]))) + piece.step(loop.D12, measured)
-    supply = np.block([[P if loop.discrete else zeros(n, n), zeros(n, nw)], [zeros(nw, n), piece.level(level, nw)]])
+    output = piece.step(loop.D12, measured) + np.hstack((loop.C1, loop.D11[:, :nw]))
+    supply = block([[P if loop.discrete else zeros(n, n), zeros(n, nw)], [zeros(nw, n), piece.level(level, nw)]])
     if loop.discrete:
-        F = np.block(
+        F = block(
             [
-                [supply, adjoint(output), -adjoint(dynamics)],
+                [supply, output.T, -dynamics.T],
                 [output, piece.level(level, nz), zeros(nz, n)],
                 [-dynamics, zeros(n, nz), P],
             ]
         )
-        U, V = np.block([[zeros(n + nw + nz, n)], [dP]]), np.block([[step, zeros(n, nz + n)]])
+        U, V = block([[zeros(n + nw + nz, n)], [dP]]), block([[step, zeros(n, nz + n)]])
     else:
-        half = np.block([[dynamics], [zeros(nw, n + nw)]])
-        F = np.block([[supply - half - adjoint(half), adjoint(output)], [output, piece.level(level, nz)]])
-        U, V = np.block([[dP], [zeros(nw + nz, n)]]), np.block([[step, zeros(n, nz)]])
+        F = block([[supply - block([[dynamics * 2], [zeros(nw, n + nw)]]), output.T], [output, piece.level(level, nz)]])
+        U, V = block([[dP], [zeros(nw + nz, n)]]), block([[step, zeros(n, nz)]])
     piece.require(F, U, V)
 
 

@@ -6,7 +6,8 @@ from .._base import Array
 from ..analysis.region import Disc, HalfPlane
 from ..analysis.spectrum import Schur, smoothed_excess
 from ..plant.loop import Loop
-from .affine import Level, Piece, adjoint, triangular
+from ..solver.affine import Affine
+from .affine import Level, Piece, adjoint, real_form, zeros
 
 # Eigenvalues of a Lyapunov matrix below this share of its largest are rounding, and are raised to it.
 CONDITION_LIMIT = 1e-15
@@ -25,24 +26,23 @@ def pole_piece(closed: Loop, basis: Array, guide: HalfPlane | Disc, width: float
     """Require the poles' excess over `guide` to be at most the level. `unit` is the expected move of a pole."""
     n, turned = len(closed.A), isinstance(guide, HalfPlane) and bool(guide.turn.imag)
     loop = centred(closed, _certificate(closed.A, guide, width, level.start))
-    piece = Piece(basis, n * n if turned else triangular(n))
+    piece = Piece(basis)
     P, dP = piece.lyapunov(n, hermitian=turned)
-    edge, move = (level.start + guide.offset) / unit, piece.level(Level(0.0, level.slope / unit), n)
+    edge, move = (level.start + guide.offset) / unit, piece.level(Level(0.0, level.slope / unit), len(P.constant))
     if isinstance(guide, HalfPlane):
         # (A + dA - a I)* P + P (A + dA - a I) <= 0
         turn = guide.turn if turned else 1.0
         step = piece.step(turn * loop.B / unit, loop.C) - move
-        half = P @ (turn * loop.A / unit - edge * np.eye(n)) + step
-        piece.require(-half - adjoint(half), dP, step)
+        piece.require((P @ real_form(turn * loop.A / unit - edge * np.eye(n)) + step) * -2, dP, step)
         return piece
     # [[r P, (A + dA)' P], [P (A + dA), r P]] >= 0
-    step, zero = piece.step(loop.B / unit, loop.C), piece.zeros(n, n)
-    diagonal, corner = edge * P + move, P @ (loop.A - guide.centre * np.eye(n)) / unit + step
-    F = np.block([[diagonal, -adjoint(corner)], [-corner, diagonal]])
+    step, zero, block = piece.step(loop.B / unit, loop.C), zeros(n, n), Affine.block
+    diagonal, corner = P * edge + move, P @ ((loop.A - guide.centre * np.eye(n)) / unit) + step
+    F = block([[diagonal, zero], [corner * -2, diagonal]])
     if not level.slope:
-        piece.require(F, np.block([[zero], [dP]]), np.block([[step, zero]]))
+        piece.require(F, block([[zero], [dP]]), block([[step, zero]]))
     else:
-        piece.require(F, np.block([[dP, zero], [zero, dP]]), np.block([[-move / 2, zero], [step, -move / 2]]))
+        piece.require(F, block([[dP, zero], [zero, dP]]), block([[move * -0.5, zero], [step, move * -0.5]]))
     return piece
 
 

@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from .._base import Array
-from ..formulations.affine import Level, Piece, adjoint
+from ..formulations.affine import Level, Piece, zeros
 from ..plant.plant import Plant
+from ..solver.affine import Affine
 from .goal import Estimate, Goal, Site
 from .measure import Evaluation, Measure
 
@@ -46,10 +47,11 @@ class GainSize(Measure):
 
 def size_piece(K: Array, basis: Array, level: Level, cost: float = 0.0) -> Piece:
     """Require the Frobenius norm of the gain to be at most the level; with a cost, pay for any excess instead."""
-    piece = Piece(basis, int(cost > 0), cost * level.start)
-    entries = (piece.constant(K) + piece.step(np.eye(len(K)), np.eye(K.shape[1]))).reshape(-1, K.size, 1)
-    bound = piece.level(level, 1) / level.start + (piece.symmetric(1) if cost else 0)
-    piece.require(np.block([[bound, adjoint(entries) / level.start], [entries / level.start, bound * np.eye(K.size)]]))
+    piece = Piece(basis, cost * level.start)
+    entries = Affine.of(K.reshape(-1, 1), basis) * (1 / level.start)
+    bound = piece.level(level, 1) * (1 / level.start) + (piece.symmetric(1) if cost else zeros(1, 1))
+    slopes = bound.dense(len(basis) + 1 + piece.own)
+    piece.require(Affine.block([[bound, entries.T], [entries, Affine.of(np.eye(K.size), slopes * np.eye(K.size))]]))
     return piece
 
 
@@ -65,8 +67,9 @@ class EntrySize(Measure):
         return float(abs(entries[i])), np.sign(entries[i]) * self.rows[i]
 
     def piece(self, K: Array, basis: Array, value: float, level: Level, unit: float) -> Piece:
-        piece, count = Piece(basis, 0), 2 * len(self.rows)
-        affine = piece.constant(np.tensordot(self.rows, K, 2) + self.offsets)
-        affine[1 : len(basis) + 1] = np.einsum("kij,eij->ke", basis, self.rows)
-        piece.require(piece.level(level, count) + np.hstack((affine, -affine))[:, :, None] * np.eye(count))
+        piece, signs = Piece(basis), np.diag(np.repeat([1.0, -1.0], len(self.rows)))
+        now, slopes = np.tensordot(self.rows, K, 2) + self.offsets, np.einsum("kij,eij->ke", basis, self.rows)
+        piece.require(
+            piece.level(level, len(signs)) + Affine.of(signs * np.tile(now, 2), signs * np.tile(slopes, 2)[:, None])
+        )
         return piece

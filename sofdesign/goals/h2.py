@@ -8,7 +8,7 @@ import numpy as np
 from .._base import Array, Deadline, NotApplicableError
 from ..analysis.curve import Curve
 from ..analysis.spectrum import Schur
-from ..formulations.affine import Level, Piece, adjoint, triangular
+from ..formulations.affine import Level, Piece, zeros
 from ..formulations.dissipation import LEAST_SLACK, dissipation, normalised, retimed
 from ..formulations.lyapunov import centred
 from ..plant.loop import Loop
@@ -20,6 +20,7 @@ from ..proofs.enclosures.gains import Gains
 from ..proofs.enclosures.outcome import BoxTest
 from ..proofs.enclosures.peak import PeakTest
 from ..proofs.family import Family
+from ..solver.affine import Affine
 from .channel import Channel
 from .goal import Estimate, Site
 from .measure import Evaluation
@@ -153,31 +154,21 @@ class H2Norm(Norm):
         gramian, X = schur.gramians(shift, closed.discrete, C1.T @ C1, B1 @ B1.T)
         filler = schur.gramians(shift, closed.discrete, schur.identity, schur.identity)[0]
         loop = centred(closed, schur.Z @ (gramian + filler * slack / (2 * X.trace() or 1.0)) @ schur.Z.T)
-        noisy = bool((basis @ loop.D21).any())
-        piece = Piece(basis, triangular(n) + noisy * triangular(nw))
+        piece, block = Piece(basis), Affine.block
         P, dP = piece.lyapunov(n)
         dissipation(piece, retimed(loop), level, P, dP, 0)
         D11 = loop.D11 if loop.discrete else loop.D11[:0]
-        nz, zeros, bound = len(D11), piece.zeros, piece.level(level, 1)
-        if not noisy:
-            size = piece.constant(np.array([[np.linalg.norm(D11)]]))
-            piece.require(np.block([[bound - _trace(loop.B1.T @ P @ loop.B1), size], [size, bound]]))
+        nz, bound = len(D11), piece.level(level, 1)
+        if not (basis @ loop.D21).any():
+            size = Affine.of(np.array([[np.linalg.norm(D11)]]))
+            piece.require(block([[bound - (loop.B1.T @ P @ loop.B1).trace(), size], [size, bound]]))
             return piece
-        Z, step = piece.symmetric(nw), piece.step(loop.B, loop.D21)
-        Z[0] = loop.B1.T @ loop.B1 + D11.T @ D11 + slack / (4 * nw) * np.eye(nw)
-        driven, through = P @ loop.B1 + step, piece.constant(D11) + piece.step(loop.D12[:nz], loop.D21)
-        F = np.block(
-            [
-                [Z, -adjoint(driven), adjoint(through)],
-                [-driven, P, zeros(n, nz)],
-                [through, zeros(nz, n), piece.level(level, nz)],
-            ]
+        Z = piece.symmetric(nw) + (loop.B1.T @ loop.B1 + D11.T @ D11 + slack / (4 * nw) * np.eye(nw))
+        step = piece.step(loop.B, loop.D21)
+        driven, through = P @ loop.B1 + step, piece.step(loop.D12[:nz], loop.D21) + D11
+        F = block(
+            [[Z, -driven.T, through.T], [-driven, P, zeros(n, nz)], [through, zeros(nz, n), piece.level(level, nz)]]
         )
-        piece.require(F, np.block([[zeros(nw, n)], [dP], [zeros(nz, n)]]), np.block([[step, zeros(n, n + nz)]]))
-        piece.require(bound - _trace(Z))
+        piece.require(F, block([[zeros(nw, n)], [dP], [zeros(nz, n)]]), block([[step, zeros(n, n + nz)]]))
+        piece.require(bound - Z.trace())
         return piece
-
-
-def _trace(affine: Array) -> Array:
-    trace: Array = np.trace(affine, axis1=1, axis2=2)[:, None, None]
-    return trace

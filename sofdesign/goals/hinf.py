@@ -10,7 +10,7 @@ from ..analysis.hinf import System, checked_peak, peak, performance
 from ..analysis.peaks import Response
 from ..analysis.riccati import hinf_controller
 from ..analysis.spectrum import eigenvalues
-from ..formulations.affine import Level, Piece, triangular
+from ..formulations.affine import Level, Piece
 from ..formulations.dissipation import LEAST_SLACK, dissipation, normalised, retimed
 from ..formulations.lyapunov import centred
 from ..plant.loop import Loop
@@ -141,6 +141,6 @@ class HinfNorm(Norm):
             riccati = scipy.linalg.solve_continuous_are(A, B, weight, D.T @ D - gamma**2 * np.eye(nw), s=C.T @ D)
         except ValueError as error:
             raise np.linalg.LinAlgError(str(error)) from error
-        piece = Piece(basis, triangular(n))
+        piece = Piece(basis)
         dissipation(piece, retimed(centred(closed, riccati)), level, *piece.lyapunov(n), nw)
         return piece

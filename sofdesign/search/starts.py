@@ -47,8 +47,8 @@ REGULARISATION, SOFTNESS = 1e-2, (-2.5, 0.5)
 NUDGE = 0.3
 # An unstable first gain for a process comes this many times nearer to a stable one, at most that often.
 RETREAT, RETREATS = 3.0, 10
-# method="lifting" is refused above this closed-loop order: a Newton step costs its sixth power.
-MOST_LIFTED_STATES = 40
+# method="lifting" is refused above this closed-loop order: a round would take minutes.
+MOST_LIFTED_STATES = 200
 # A norm that has fallen to this share of its first value is zero for every purpose.
 NEGLIGIBLE_NORM = 1e-12
 

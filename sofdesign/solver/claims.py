@@ -9,13 +9,15 @@ from .._base import Array, Deadline, TooLargeError, one_blas_thread
 from .conic.clarabel_bridge import ConicResult
 from .conic.convex import solve_convex
 from .lifting.certificates import lower_bound, proves_infeasible, proves_ray
-from .lifting.relaxation import Relaxation, relax
+from .lifting.relaxation import Relaxation, checked_size, relax
 from .problem import ConicConstraint, FactoredInequality, QMIProblem
-from .products import has_products, product_variables
+from .products import has_products, lifted_variables, product_variables
 from .units import working_units
 
 # The relaxation starts this far inside its lifting cone, in squared working units.
 START_SPREAD = 0.1
+# Solving it takes as long as this many operations, times the cube of its size.
+SOLVE_WORK = 2.0
 
 
 class Claims:
@@ -26,6 +28,17 @@ class Claims:
 
     def __init__(self, problem: QMIProblem, units: Array, deadline: Deadline, reach: Array | None = None) -> None:
         self.problem, self.units, self.deadline, self.reach = problem, units, deadline, reach
+
+    @cached_property
+    def within_reach(self) -> bool:
+        """The relaxation is dense, so a problem that is held by its structure may be beyond it."""
+        if not self.problem._implicit:
+            return True
+        try:
+            size = checked_size(self.problem, len(lifted_variables(self.problem)), dense=True)
+        except TooLargeError:
+            return False
+        return self.deadline.allows(SOLVE_WORK * size**2 * max(size, sum(b.constant.size for b in self.problem.blocks)))
 
     @cached_property
     def solved(self) -> tuple[Relaxation, ConicResult]:
@@ -42,6 +55,8 @@ class Claims:
     @property
     def infeasible(self) -> bool:
         """Look for a certificate of the whole relaxation, and then of parts, where one is easier to check."""
+        if not self.within_reach:
+            return False
         if proves_infeasible(*self.solved, self.deadline):
             return True
         if self.solved[1].verdict == "optimal" and not len(product_variables(self.problem)):
@@ -57,7 +72,7 @@ class Claims:
     def bound(self) -> float | None:
         with one_blas_thread(), np.errstate(all="ignore"):
             try:
-                return lower_bound(*self.solved, self.deadline)
+                return lower_bound(*self.solved, self.deadline) if self.within_reach else None
             except (TooLargeError, np.linalg.LinAlgError):
                 return None
 
@@ -68,7 +83,7 @@ def _convex_parts(problem: QMIProblem) -> Iterator[QMIProblem]:
     The first has a certificate where that of the block lies on its cone's boundary, and so bears no rounding.
     """
     bare, rows = problem._replace(q=0 * problem.q, Q=None), []
-    for block in problem.blocks:
+    for block in problem._dense().blocks:
         constant, linear, quadratic = (
             part.diagonal(axis1=-2, axis2=-1) for part in (block.constant, block.linear, block.quadratic)
         )

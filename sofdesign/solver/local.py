@@ -138,9 +138,12 @@ class _Solver:
         """Run the method. The relaxation comes first, except where the tuned method can do without it."""
         runs: list[Run] = []
         starts = Starts(self.problem, self.units, self.deadline) if self.method == "lifting" else None
-        if starts and len(self.products):
+        first = len(self.products) or self.problem._implicit
+        if starts and first:
             runs += starts.first(self.x0)
-            if starts.found:
+            if not (starts.found or self.claims.within_reach):
+                runs += starts.restarts()
+            if starts.found or not self.claims.within_reach:
                 return self._best(runs)
         if self.claims.infeasible:
             return self._stopped(SolverStatus.INFEASIBLE)
@@ -151,7 +154,7 @@ class _Solver:
         if self.deadline.expired:
             runs.append(self._stopped(SolverStatus.TIME_LIMIT))
         elif starts and not any(self._ran_away(run, self.units) for run in runs):
-            runs += starts.restarts() if len(self.products) else starts.first(self.x0)
+            runs += starts.restarts() if first else starts.first(self.x0)
         elif self.method == "malm":
             runs.append(AugmentedLagrangian(self.problem, self.deadline).run(self.start))
         elif self.method == "reference":

@@ -2,12 +2,15 @@
 
 import copy
 from collections.abc import Iterable, Iterator
-from typing import Any, Literal, cast
+from functools import cached_property
+from typing import Any, Literal, NamedTuple, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import Array, real_array, require_memory
+from .affine import Affine, symmetric_part
+from .sparse import SparseStack, sparse_stack
 
 # Asymmetry up to this share of a matrix's largest entry is rounding, and is averaged away.
 SYMMETRY_TOLERANCE = 1e-9
@@ -15,6 +18,10 @@ SYMMETRY_TOLERANCE = 1e-9
 FEASIBILITY_TOLERANCE = 1e-6
 # Large terms cannot be cancelled to an absolute tolerance, so this share of their size is also allowed.
 CANCELLATION_TOLERANCE = 1e-10
+# A block is written out densely, which is then faster, if its matrix variables are of at most this order,
+SMALL_ORDER = 15
+# and its sparse coefficients would take at most this many numbers.
+FEW_COEFFICIENTS = 1e6
 
 ConeName = Literal["zero", "nonnegative", "second_order"]
 
@@ -22,8 +29,28 @@ ConeName = Literal["zero", "nonnegative", "second_order"]
 def _symmetrised(name: str, matrices: Array) -> Array:
     transposed = np.swapaxes(matrices, -1, -2)
     if matrices.size and np.abs(matrices - transposed).max() > SYMMETRY_TOLERANCE * np.abs(matrices).max():
-        raise ValueError(f"{name} is not symmetric; pass (M + M.T) / 2 if its symmetric part is what you mean")
+        raise _asymmetric(name)
     return cast(Array, (matrices + transposed) / 2)
+
+
+def _coefficients(name: str, value: ArrayLike) -> Array | SparseStack:
+    return sparse_stack(name, value) or real_array(name, value)
+
+
+def _affine(stack: Array | SparseStack) -> Affine:
+    zero = np.zeros(stack.shape[-2:])
+    return Affine.of(zero, stack.rows if isinstance(stack, SparseStack) else stack.reshape(-1, *zero.shape))
+
+
+def _checked(name: str, affine: Affine) -> Affine:
+    """Return the symmetric part, if that is all there is."""
+    if affine.matrix.size and abs((affine - affine.T).matrix).max() > SYMMETRY_TOLERANCE * abs(affine.matrix).max():
+        raise _asymmetric(name)
+    return (affine + affine.T) * 0.5
+
+
+def _asymmetric(name: str) -> ValueError:
+    return ValueError(f"{name} is not symmetric; pass (M + M.T) / 2 if its symmetric part is what you mean")
 
 
 def _tolerance(size: Array | float, cancelled: Array | float) -> Array:
@@ -40,6 +67,16 @@ def _least_eigenvalue(matrices: Array) -> float:
     return float(np.linalg.eigvalsh(matrices).min()) if np.isfinite(matrices).all() else -np.inf
 
 
+class Parts(NamedTuple):
+    """A block by its structure. Only symmetric parts count, and `quadratic` takes the flat ``outer(x[:d], x[:d])``."""
+
+    linear: Affine
+    quadratic: Affine | None = None
+    d: int = 0
+    left: Affine | None = None
+    right: Affine | None = None
+
+
 class MatrixInequality:
     """The constraint ``constant + sum_i x_i linear[i] + sum_ij x_i x_j quadratic[i, j] >= 0``.
 
@@ -51,6 +88,11 @@ class MatrixInequality:
         Products of the first d variables. Without it the constraint is an ordinary semidefinite one.
         Only ``quadratic[i, j] + quadratic[j, i]`` matters, and only that sum must be symmetric.
 
+    Notes
+    -----
+    Sparse data stays sparse. Give `linear` as a list of SciPy sparse matrices and `quadratic` as a list of such lists,
+    or either as one ``scipy.sparse.coo_array`` of the whole shape.
+
     Examples
     --------
     >>> disc = MatrixInequality([[1.0]], [[[0.0]]], [[[[-1.0]]]])  # 1 - x**2 >= 0
@@ -58,35 +100,86 @@ class MatrixInequality:
     array([[0.75]])
     """
 
+    _parts: Parts | None = None  # in place of dense coefficients, which are then only written out on demand
+
     def __init__(self, constant: ArrayLike, linear: ArrayLike, quadratic: ArrayLike | None = None) -> None:
-        constant, linear = real_array("constant", constant), real_array("linear", linear)
+        constant, slopes = real_array("constant", constant), _coefficients("linear", linear)
         if constant.ndim != 2 or constant.shape[0] != constant.shape[1] or not constant.size:
             raise ValueError(f"constant must be a square matrix and not empty, but has shape {constant.shape}")
         m = len(constant)
-        if linear.shape[1:] != (m, m) or not linear.size:
-            raise ValueError(f"linear must have shape (n, {m}, {m}) with n >= 1, but has shape {linear.shape}")
-        quadratic = np.zeros((0, 0, m, m)) if quadratic is None else real_array("quadratic", quadratic)
-        d = len(quadratic) if quadratic.ndim else 0
-        if quadratic.shape != (d, d, m, m) or d > len(linear):
+        if slopes.shape[1:] != (m, m) or not slopes.shape[0]:
+            raise ValueError(f"linear must have shape (n, {m}, {m}) with n >= 1, but has shape {slopes.shape}")
+        products = np.zeros((0, 0, m, m)) if quadratic is None else _coefficients("quadratic", quadratic)
+        n, d = slopes.shape[0], products.shape[0] if products.shape else 0
+        if products.shape != (d, d, m, m) or d > n:
             raise ValueError(
-                f"quadratic must have shape (d, d, {m}, {m}) with d <= {len(linear)}, but has shape {quadratic.shape}"
+                f"quadratic must have shape (d, d, {m}, {m}) with d <= {n}, but has shape {products.shape}"
             )
-        self.constant = _symmetrised("constant", constant)
-        self.linear = _symmetrised("linear", linear)
-        self.quadratic = _symmetrised("quadratic", (quadratic + quadratic.swapaxes(0, 1)) / 2)
+        self.constant, self._count = _symmetrised("constant", constant), n
+        if isinstance(slopes, np.ndarray) and isinstance(products, np.ndarray):
+            self.linear = _symmetrised("linear", slopes)
+            self.quadratic = _symmetrised("quadratic", (products + products.swapaxes(0, 1)) / 2)
+            return
+        square = _affine(products)
+        square = (square + square.renumbered(np.arange(d * d).reshape(d, d).T.ravel())) * 0.5
+        self._hold(
+            Parts(_checked("linear", _affine(slopes)) + self.constant, _checked("quadratic", square) if d else None, d)
+        )
+
+    @classmethod
+    def _of(cls, count: int, parts: Parts) -> Self:
+        """Return the block with these parts, whose constant is that of the linear one."""
+        block = cls.__new__(cls)
+        block.constant, block._count = symmetric_part(parts.linear.constant), count
+        block._hold(parts)
+        return block
+
+    def _hold(self, parts: Parts) -> None:
+        self._parts, maps = parts, [each for each in parts if isinstance(each, Affine)]
+        large = any(len(term.right) > SMALL_ORDER for each in maps for term in each.terms)
+        many = (self._count + parts.d**2) * self.constant.size > FEW_COEFFICIENTS
+        if len(self.constant) == 1 or not (large or (many and any(each.sparse for each in maps))):
+            self._write_out()
+
+    def _write_out(self) -> None:
+        self.linear, self.quadratic, self._parts = self.linear, self.quadratic, None
+
+    @cached_property
+    def linear(self) -> Array:
+        return symmetric_part(cast(Parts, self._parts).linear.dense(self._count))
+
+    @cached_property
+    def quadratic(self) -> Array:
+        _, products, d, *_ = cast(Parts, self._parts)
+        return np.reshape(products.dense(d * d) if products else np.zeros(0), (d, d, *self.constant.shape))
+
+    def _slope_sizes(self) -> Array:
+        """Return the largest entry of each variable's matrix, and in a stack that of each block."""
+        return self._parts.linear.sizes(self._count) if self._parts else np.abs(self.linear).max(axis=(-2, -1))
+
+    def _product_sizes(self) -> Array:
+        """Return the same for each product."""
+        if self._parts is None:
+            return cast(Array, np.abs(self.quadratic).max(axis=(-2, -1)))
+        _, products, d, *_ = self._parts
+        return products.sizes(d * d).reshape(d, d) if products else np.zeros((0, 0))
 
     def __call__(self, x: ArrayLike) -> Array:
         """Return the matrix at x."""
         return np.asarray(sum(self._terms(np.asarray(x, dtype=float))))
 
     def _terms(self, x: Array) -> tuple[Array, Array, Array]:
-        head = x[: len(self.quadratic)]
-        return self.constant, np.tensordot(x, self.linear, 1), np.tensordot(np.outer(head, head), self.quadratic, 2)
+        if self._parts is None:
+            head = x[: len(self.quadratic)]
+            return self.constant, np.tensordot(x, self.linear, 1), np.tensordot(np.outer(head, head), self.quadratic, 2)
+        slopes, products, d, *_ = self._parts
+        square = products.linear(np.outer(x[:d], x[:d]).ravel()) if products else 0 * self.constant
+        return self.constant, symmetric_part(slopes.linear(x)), square
 
     def _holds(self, x: Array) -> bool:
         """Test with one tolerance per row, so that a huge entry in one row excuses nothing in another."""
         terms = np.array(self._terms(x))
-        data = np.maximum(largest(self.linear, self.constant), largest(self.quadratic, self.constant))
+        data = np.maximum(self._slope_sizes().max(axis=0), self._product_sizes().max(axis=(0, 1), initial=0))
         data, offset = np.minimum(data, 1.0), largest(self.constant, self.constant)
         data = np.where(offset > 0, FEASIBILITY_TOLERANCE * data, data)  # a small constant still has to be met
         size = np.maximum(data, largest(terms, self.constant))[..., None]
@@ -95,12 +188,17 @@ class MatrixInequality:
 
     def _weighted(self, weights: Array) -> "MatrixInequality":
         """Return the same constraint with its rows and columns multiplied by positive weights."""
+        if self._parts:
+            W, (slopes, products, d, U, V) = np.diag(weights), self._parts
+            return self._of(
+                self._count, Parts(W @ slopes @ W, products and W @ products @ W, d, U and W @ U, V and V @ W)
+            )
         block, both = copy.copy(self), np.outer(weights, weights)
         block.constant, block.linear, block.quadratic = self.constant * both, self.linear * both, self.quadratic * both
         return block
 
     def __repr__(self) -> str:
-        return f"MatrixInequality(m={len(self.constant)}, n={len(self.linear)}, d={len(self.quadratic)})"
+        return f"MatrixInequality(m={len(self.constant)}, n={self._count}, d={len(self._product_sizes())})"
 
 
 class FactoredInequality(MatrixInequality):
@@ -115,6 +213,7 @@ class FactoredInequality(MatrixInequality):
         As for `MatrixInequality`.
     left : (n, m, r) array
     right : (n, r, m) array
+        Like `linear`, both may be sparse.
 
     Examples
     --------
@@ -126,12 +225,36 @@ class FactoredInequality(MatrixInequality):
 
     def __init__(self, constant: ArrayLike, linear: ArrayLike, left: ArrayLike, right: ArrayLike) -> None:
         super().__init__(constant, linear)
-        self.left, self.right = real_array("left", left), real_array("right", right)
-        n, m, shape = len(self.linear), len(self.constant), self.left.shape
-        if len(shape) != 3 or shape[:2] != (n, m) or not self.left.size:
+        U, V = _coefficients("left", left), _coefficients("right", right)
+        n, m, shape = self._count, len(self.constant), U.shape
+        if len(shape) != 3 or shape[:2] != (n, m) or not shape[2]:
             raise ValueError(f"left must have shape ({n}, {m}, r) with r >= 1, but has shape {shape}")
-        if self.right.shape != (n, shape[2], shape[1]):
-            raise ValueError(f"right must have shape {(n, shape[2], shape[1])}, but has shape {self.right.shape}")
+        if V.shape != (n, shape[2], shape[1]):
+            raise ValueError(f"right must have shape {(n, shape[2], shape[1])}, but has shape {V.shape}")
+        if self._parts is None and isinstance(U, np.ndarray) and isinstance(V, np.ndarray):
+            self.left, self.right = U, V
+        else:
+            slopes = self._parts.linear if self._parts else Affine.of(self.constant, self.linear)
+            self._hold(Parts(slopes, left=_affine(U), right=_affine(V)))
+
+    def _write_out(self) -> None:
+        if self._parts and self._parts.left:
+            self.left, self.right = self.left, self.right
+        super()._write_out()
+
+    @cached_property
+    def left(self) -> Array:
+        return self._factors[0].dense(self._count)
+
+    @cached_property
+    def right(self) -> Array:
+        return self._factors[1].dense(self._count)
+
+    @property
+    def _factors(self) -> tuple[Affine, Affine]:
+        if self._parts is None:
+            return _affine(self.left), _affine(self.right)
+        return cast(tuple[Affine, Affine], self._parts[3:])
 
     def expanded(self) -> MatrixInequality:
         """Return the same constraint with its product written out entry by entry."""
@@ -142,21 +265,28 @@ class FactoredInequality(MatrixInequality):
         quadratic = self.left[:d, None] @ self.right[None, :d]
         return MatrixInequality(self.constant, self.linear, -quadratic - quadratic.swapaxes(2, 3))
 
+    def _sides(self) -> tuple[Array, Array]:
+        """Mark the variables in U, and those in V."""
+        U, V = self._factors
+        return U.sizes(self._count) > 0, V.sizes(self._count) > 0
+
     def _product_variables(self) -> Array:
-        return np.flatnonzero(self.left.any(axis=(1, 2)) | self.right.any(axis=(1, 2)))
+        return np.flatnonzero(np.logical_or(*self._sides()))
 
     def _terms(self, x: Array) -> tuple[Array, Array, Array]:
-        constant, linear, _ = super()._terms(x)
-        half = np.tensordot(x, self.left, 1) @ np.tensordot(x, self.right, 1)
+        (constant, linear, _), (U, V) = super()._terms(x), self._factors
+        half = U.linear(x) @ V.linear(x)
         return constant, linear, -half - half.T
 
     def _weighted(self, weights: Array) -> "FactoredInequality":
         plain = super()._weighted(weights)
+        if self._parts:
+            return cast(FactoredInequality, plain)
         return FactoredInequality(plain.constant, plain.linear, self.left * weights[:, None], self.right * weights)
 
     def __repr__(self) -> str:
-        n, m, r = self.left.shape
-        return f"FactoredInequality(m={m}, n={n}, r={r})"
+        m, r = self._factors[0].shape
+        return f"FactoredInequality(m={m}, n={self._count}, r={r})"
 
 
 class ConicConstraint:
@@ -236,8 +366,8 @@ class QMIProblem:
         for i, block in enumerate(self.blocks):
             if not isinstance(block, MatrixInequality):
                 raise TypeError(f"blocks[{i}] must be a MatrixInequality, not {type(block).__name__}")
-            if len(block.linear) != n:
-                raise ValueError(f"blocks[{i}].linear has {len(block.linear)} matrices, but q has {n} entries")
+            if block._count != n:
+                raise ValueError(f"blocks[{i}].linear has {block._count} matrices, but q has {n} entries")
         for i, constraint in enumerate(self.constraints):
             if not isinstance(constraint, ConicConstraint):
                 raise TypeError(f"constraints[{i}] must be a ConicConstraint, not {type(constraint).__name__}")
@@ -272,10 +402,20 @@ class QMIProblem:
         vars(changed).update(changes)
         return changed
 
+    @property
+    def _implicit(self) -> bool:
+        return any(block._parts for block in self.blocks)
+
+    def _dense(self) -> "QMIProblem":
+        """Return the problem with all its coefficients written out."""
+        blocks = tuple(map(copy.copy, self.blocks))
+        for block in blocks:
+            block._write_out()
+        return self._replace(blocks=blocks)
+
     def _expanded(self) -> "QMIProblem":
-        return self._replace(
-            blocks=tuple(b.expanded() if isinstance(b, FactoredInequality) else b for b in self.blocks)
-        )
+        blocks = self._dense().blocks
+        return self._replace(blocks=tuple(b.expanded() if isinstance(b, FactoredInequality) else b for b in blocks))
 
     def _is_feasible(self, x: Array) -> bool:
         if not np.isfinite(x).all():

@@ -4,6 +4,7 @@ import numpy as np
 import scipy
 
 from .._base import Array, Deadline
+from .affine import Affine, MatrixVariable
 from .conic.program import RANK_TOLERANCE
 from .problem import FactoredInequality, MatrixInequality, QMIProblem
 
@@ -11,8 +12,13 @@ from .problem import FactoredInequality, MatrixInequality, QMIProblem
 COVER_SHARE = 0.1
 
 
+def _products(block: MatrixInequality) -> Array:
+    sizes = block._product_sizes()
+    return np.asarray(sizes.any(axis=tuple(range(2, sizes.ndim))))
+
+
 def has_products(block: MatrixInequality) -> bool:
-    return isinstance(block, FactoredInequality) or bool(block.quadratic.any())
+    return isinstance(block, FactoredInequality) or bool(block._product_sizes().any())
 
 
 def lifts_objective(problem: QMIProblem) -> bool:
@@ -33,7 +39,8 @@ def lifted_variables(problem: QMIProblem) -> Array:
     """Return the variables that Y >= x x' must cover. A convex objective needs no lifting, and adds none."""
     used = np.zeros(len(problem.q), dtype=bool)
     for block in problem.blocks:
-        used[: len(block.quadratic)] |= block.quadratic.any(axis=tuple(range(1, block.quadratic.ndim)))
+        own = _products(block)
+        used[: len(own)] |= own.any(axis=1)
     if problem.Q is not None and lifts_objective(problem):
         used |= problem.Q.any(axis=0)
     return np.flatnonzero(used)
@@ -43,19 +50,37 @@ def product_graph(problem: QMIProblem) -> Array:
     """Return the symmetric boolean matrix of the products outside factored blocks."""
     graph = np.zeros((len(problem.q), len(problem.q)), dtype=bool)
     for block in problem.blocks:
-        d = len(block.quadratic)
-        graph[:d, :d] |= block.quadratic.any(axis=tuple(range(2, block.quadratic.ndim)))
+        d = len(own := _products(block))
+        graph[:d, :d] |= own
     if lifts_objective(problem):
         graph |= problem.Q != 0
     return graph
 
 
+def matrix_variables(problem: QMIProblem) -> list[MatrixVariable]:
+    """Return the matrix variables that blocks hold by their structure, and in which the problem has no curvature."""
+    maps = [each for block in problem.blocks for each in block._parts or () if isinstance(each, Affine)]
+    found = list({term.variable.key: term.variable for each in maps for term in each.terms}.values())
+    if not found:
+        return []
+    curved, inside = np.zeros((2, len(problem.q)), dtype=bool)
+    curved[lifted_variables(problem)] = True
+    curved |= problem.Q is not None and problem.Q.any(axis=0)
+    inside[np.concatenate([each.columns for each in found])] = True
+    for sides in (block._sides() for block in problem.blocks if isinstance(block, FactoredInequality)):
+        if all((side & inside).any() for side in sides):
+            curved |= min((side & inside for side in sides), key=np.count_nonzero)
+    return [each for each in found if not curved[each.columns].any()]
+
+
 def controlling_variables(problem: QMIProblem, deadline: Deadline) -> Array:
     """Mark few variables that leave a convex problem when they are held, such as a gain."""
-    cover = smallest_cover(product_graph(problem), np.isfinite(problem.upper - problem.lower), deadline)
+    cover = np.zeros(len(problem.q), dtype=bool)
+    if len(lifted_variables(problem)):
+        cover = smallest_cover(product_graph(problem), np.isfinite(problem.upper - problem.lower), deadline)
     for block in problem.blocks:
         if isinstance(block, FactoredInequality):
-            cover |= min(block.right.any(axis=(1, 2)), block.left.any(axis=(1, 2)), key=np.count_nonzero)
+            cover |= min(block._sides()[::-1], key=np.count_nonzero)
     return cover
 
 

@@ -14,6 +14,7 @@ class Stack(MatrixInequality):
 
     def __init__(self, blocks: list[MatrixInequality]) -> None:
         self.constant = np.array([block.constant for block in blocks])
+        self._count = blocks[0]._count
         self.linear = np.stack([block.linear for block in blocks], axis=1)
         self.quadratic = np.stack([block.quadratic for block in blocks], axis=2)
 
@@ -22,7 +23,7 @@ def stacked(problem: QMIProblem) -> tuple[QMIProblem, list[list[int]]]:
     """Return the problem with its blocks stacked where that saves time, and the blocks that each new one holds."""
     kinds: dict[tuple[int, ...], list[int]] = {}
     for i, block in enumerate(problem.blocks):
-        alone = isinstance(block, FactoredInequality)  # it has a lifting of its own
+        alone = isinstance(block, FactoredInequality) or block._parts  # it has a lifting or a structure of its own
         kinds.setdefault((i,) if alone else (len(block.constant), len(block.quadratic)), []).append(i)
     groups = [group for kind in kinds.values() for group in ([kind] if _pays(problem, kind) else [[i] for i in kind])]
     blocks = tuple(

@@ -21,7 +21,6 @@ from ..results.outcome import Status
 from ..results.verification import check, pid_mark
 from ..search.knowledge import AUTOMATIC_BOUND_STATES
 from ..search.moderation import restraint
-from ..search.starts import MOST_LIFTED_STATES
 from .driver import SAME_OBJECTIVE, Approximation, drive
 from .ladder import Ladder
 from .settings import Settings
@@ -174,7 +173,6 @@ class SlowPoles(_OnModels):
         lifts = settings.method == "lifting"
         self.overall, self.falls_back = deadline, not lifts and _states(request) <= MOST_DENSE_STATES
         super().__init__(request, settings, deadline.share(REDUCED_SHARE) if self.falls_back else deadline)
-        self.most_states = MOST_LIFTED_STATES - 2 * settings.order if lifts else MOST_REDUCED_STATES
         self.stabilised = False
 
     @cached_property
@@ -206,7 +204,7 @@ class SlowPoles(_OnModels):
                 reduction.include(pole)
             reduction.deepen(reduction.order + 1)
         del self.small
-        return sum(plant.nx for plant in self.small.plants) > before and _states(self.small) <= self.most_states
+        return sum(plant.nx for plant in self.small.plants) > before and _states(self.small) <= MOST_REDUCED_STATES
 
     def outcome(self, best: Candidate, stop: Stop) -> Candidate:
         return (

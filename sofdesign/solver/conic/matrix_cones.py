@@ -1,12 +1,13 @@
 """Semidefinite cones: general ones, and the lifting, whose structure makes its Schur block cheap."""
 
-from functools import cache
+from functools import cache, cached_property
 from typing import cast
 
 import numpy as np
 from scipy.linalg import lapack
 
 from ..._base import Array
+from ..affine import MatrixVariable
 from .cones import Cone, Frame
 from .packing import pack, symmetric_basis, triangle, unpack
 
@@ -26,7 +27,7 @@ class MatrixCone(Cone):
         return np.linalg.inv(s)
 
     def frame(self, s: Array, z: Array) -> Frame:
-        return _MatrixFrame(self, s, z)
+        return MatrixFrame(self, s, z)
 
 
 def transposed(matrices: Array) -> Array:
@@ -34,7 +35,7 @@ def transposed(matrices: Array) -> Array:
     return matrices.T if matrices.ndim < 3 else matrices.swapaxes(-1, -2)
 
 
-class _MatrixFrame(Frame):
+class MatrixFrame(Frame):
     """LAPACK is called directly on a single matrix, which saves most of the time on a small one."""
 
     def __init__(self, cone: MatrixCone, s: Array, z: Array) -> None:
@@ -53,7 +54,7 @@ class _MatrixFrame(Frame):
         self.relative, self.sums = transposed(inverse_roots) * inverse_roots, transposed(values) + values
 
     def schur(self, cone: Cone) -> Array:
-        return cone.schur(self.R) if isinstance(cone, Lifting) else super().schur(cone)
+        return own(self.R) if (own := getattr(cone, "schur", None)) else super().schur(cone)
 
     def scaled(self, matrix: Array) -> Array:
         # With the variable as the last axis, scaling all coefficients is two runs of large matrix products.
@@ -140,6 +141,10 @@ class Lifting(MatrixCone):
         self.factors, self.factor_columns = factors, columns
         self.flat = factors.reshape(k, self.p * self.r)
         self.trace = pack(np.eye(self.p))
+
+    @cached_property
+    def variable(self) -> MatrixVariable:
+        return MatrixVariable.packed(self.lifted.start, self.p)
 
     def W(self, v: Array) -> Array:
         return cast(Array, v[self.factor_columns].dot(self.flat).reshape(self.p, self.r))

@@ -13,6 +13,7 @@ from ..conic.matrix_cones import transposed
 from .chart import Chart
 from .damping import Damping
 from .equations import DirectEquations, IterativeEquations
+from .structured import StructuredEquations
 
 # A step leaves this share of every slack, and that share of every dual.
 KEPT_SLACK, KEPT_DUAL = 0.01, 0.05
@@ -44,8 +45,10 @@ class Model:
         self.chart, self.point = chart, point._replace(z=z)
         self._steps: dict[tuple[float, float], Array] = {}
         self.damping, self.offset = chart.degree * damping.weights(x), x - damping.centre
-        equations = IterativeEquations if chart.iterative else DirectEquations
-        self.equations = equations(chart, self.frames, chart.curvature(z), t * self.damping, caution)
+        equations = (
+            StructuredEquations if chart.matrices else IterativeEquations if chart.iterative else DirectEquations
+        )
+        self.equations = equations(chart, self.frames, z, t * self.damping, caution)
         self.inverses = [frame.correction(frame.centre, frame.centre, 1.0, 0.0) for frame in self.frames]
         self.gradient, self.inward = chart.gradient(point.u), self._adjoint(self.inverses)
         self.inward[: chart.n] -= self.damping * self.offset

@@ -4,19 +4,23 @@ The lifting is then S >= 0, its gap is tr S, and a straight step in u is an arc 
 lifting's slack. In exchange each constraint is quadratic in u, so the cones here are tangents at the present point.
 """
 
+from dataclasses import replace
+from functools import cached_property
+
 import numpy as np
 import scipy
 
-from ..._base import Array
+from ..._base import Array, Deadline
 from ..conic.cones import Cone, Lorentz, Orthant, adjoint
+from ..conic.implicit import Implicit
 from ..conic.matrix_cones import Semidefinite
 from ..conic.packing import pack, triangle, unpack
 from ..conic.program import RANK_TOLERANCE
 from ..problem import FactoredInequality, QMIProblem
-from ..products import has_products, lifted_variables, lifts_objective
+from ..products import has_products, lifted_variables, lifts_objective, matrix_variables
 from .equalities import Equalities
 from .relaxation import box_rows, checked_size, entrywise_block
-from .tangents import Entrywise, Factored, slack_cone
+from .tangents import Entrywise, Factored, ImplicitEntrywise, ImplicitFactored, implicit_block, slack_cone
 
 # A constraint that the start breaks is relaxed by a shift, which is charged like S. The shift starts at this many
 # times S for each degree of its cone, so that its price exceeds the constraint's pull.
@@ -32,24 +36,33 @@ class Chart:
     The convex matrix inequalities are tightened by `margin` working units in each diagonal entry.
     """
 
+    deadline = Deadline(np.inf)  # that of the run, for a step that is long
+
     def __init__(self, problem: QMIProblem, units: Array, margin: float = 0.0) -> None:
         self.problem, self.units, self.n, self.lifted = problem, units, len(units), lifted_variables(problem)
         n, d = self.n, len(self.lifted)
-        self.size, self.entries = checked_size(problem, d), slice(n, n + d * (d + 1) // 2)
+        self.matrices = [replace(each, scale=each.scale * units[each.numbers]) for each in matrix_variables(problem)]
+        self.entries = slice(n, n + d * (d + 1) // 2)
+        self.size = checked_size(problem, d, dense=False, matrices=self.matrices)
         self.liftings = [slack_cone(d, n)] if d else []
         self.constraints: list[Cone] = []
         self._sizes: list[Array | float] = []
-        self._factored: dict[int, Factored] = {}
+        self._factored: dict[int, Factored | ImplicitFactored] = {}
         self._add_blocks()
         for block, cone, size in zip(problem.blocks, self.constraints, self._sizes, strict=True):
             if margin and not has_products(block):
-                sizes = np.einsum("i,i...->i...", units, np.abs(block.linear)).max(axis=0) / size
+                if isinstance(cone, Implicit):
+                    sizes = cone.affine.diagonal_sizes()
+                else:
+                    sizes = np.einsum("i,i...->i...", units, np.abs(block.linear)).max(axis=0) / size
                 cone.constant = cone.constant - margin * sizes * cone.identity
         self._add_rows()
         self._entrywise = {
-            i: Entrywise(cone, self.lifted, self.entries)
+            i: ImplicitEntrywise(cone, self.lifted, self.entries)
+            if isinstance(cone, Implicit)
+            else Entrywise(cone, self.lifted, self.entries)
             for i, cone in enumerate(self.constraints)
-            if ((cone.columns >= n) & (cone.columns < self.entries.stop)).any()
+            if i not in self._factored and ((cone.columns >= n) & (cone.columns < self.entries.stop)).any()
         }
         self.slacks: list[Cone] = [*self.liftings]
         self.iterative = self._elimination_cost() > DIRECT_OPERATIONS
@@ -62,6 +75,8 @@ class Chart:
         """Return roughly the floating-point operations that S adds to a direct solution of the Newton equations."""
         total = (self.size - self.n) ** 3 / 3
         for cone in self.constraints:
+            if isinstance(cone, Implicit):
+                return np.inf if self.liftings else 0.0
             scaling = 8 * cone.order if isinstance(cone, Semidefinite) else 0
             total += len(cone.matrix) * np.count_nonzero(cone.columns >= self.n) * (2 * len(cone.columns) + scaling)
         return total
@@ -76,11 +91,12 @@ class Chart:
         start = self.entries.stop
         for block in self.problem.blocks:
             if isinstance(block, FactoredInequality):
-                self._factored[len(self.constraints)] = factored = Factored(block, self.units, start)
+                factored = (ImplicitFactored if block._parts else Factored)(block, self.units, start)
+                self._factored[len(self.constraints)] = factored
                 self.liftings.append(factored.slack)
                 cone, size, start = factored.cone, factored.size, factored.slack.lifted.stop
             else:
-                cone, size = entrywise_block(block, self.units, self.lifted)
+                cone, size = (implicit_block if block._parts else entrywise_block)(block, self.units, self.lifted)
             self.constraints.append(cone)
             self._sizes.append(size)
         self.size = start
@@ -108,7 +124,11 @@ class Chart:
         zero = np.concatenate(rows["zero"] + fixed)
         zero /= (np.abs(zero[:, :n]).max(axis=1) + ~zero[:, :n].any(axis=1))[:, None]
         self.E, self.f = zero[:, :n], -zero[:, -1]
-        self.basis = scipy.linalg.null_space(self.E, RANK_TOLERANCE) if len(zero) else None
+
+    @cached_property
+    def basis(self) -> Array | None:
+        """The directions in x that keep the equalities, if there are any."""
+        return scipy.linalg.null_space(self.E, RANK_TOLERANCE) if len(self.E) else None
 
     def _set_cost(self) -> None:
         problem, units = self.problem, self.units
@@ -159,8 +179,8 @@ class Chart:
     def residual(self, u: Array, z: list[Array]) -> float:
         """Return the most that the Lagrangian changes, to first order, as one variable moves by its own size."""
         gradient = (self.gradient(u) - self.adjoint(z))[: self.n]
-        if self.basis is not None:
-            gradient = self.basis.dot(gradient.dot(self.basis))
+        if len(self.E):
+            gradient -= np.linalg.lstsq(self.E.T, gradient, RANK_TOLERANCE)[0].dot(self.E)
         return float(np.abs(gradient * u[: self.n]).max())
 
     def multipliers(self, z: list[Array]) -> list[Array]:
@@ -187,8 +207,11 @@ class Chart:
         return float(x.dot(self.Q).dot(x))
 
     def gradient(self, u: Array) -> Array:
-        gradient = self.cost.copy()
-        gradient[: len(self.Q)] += 2 * self.Q.dot(u[: len(self.Q)])
+        return self.cost + self.quadratic_pull(u)
+
+    def quadratic_pull(self, u: Array) -> Array:
+        gradient = np.zeros(self.size)
+        gradient[: len(self.Q)] = 2 * self.Q.dot(u[: len(self.Q)])
         return gradient
 
     def values(self, u: Array) -> list[Array]:

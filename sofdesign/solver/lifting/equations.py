@@ -20,7 +20,7 @@ LEAST_CURVATURE = 0.1
 SHRINKAGE, MOST_ITERATIONS = 0.1, 10
 
 
-class _Reduced:
+class Reduced:
     """The inverse of ``convex + curvature`` on the span of `basis`, with its eigenvalues made positive.
 
     `caution` adds that share of `convex`, which shortens the step most where the curvature cancels it.
@@ -68,14 +68,14 @@ def _schur(size: int, cones: list[Cone], frames: list[Frame], damping: Array) ->
 class DirectEquations:
     """Eliminates S and the shifts by a Cholesky factor."""
 
-    def __init__(self, chart: Chart, frames: list[Frame], curvature: Array, damping: Array, caution: float) -> None:
+    def __init__(self, chart: Chart, frames: list[Frame], z: list[Array], damping: Array, caution: float) -> None:
         H, self.n = _schur(chart.size, chart.cones, frames, damping), (n := chart.n)
         convex = H[:n, :n] * (1 + 1e-15 * np.eye(n))  # so that the elimination's rounding leaves it definite
         if chart.size > n:
             self.root = cholesky(H[n:, n:])
             self.coupling = blas.dtrsm(1.0, self.root, H[n:, :n], lower=1)
             convex -= self.coupling.T.dot(self.coupling)
-        self.reduced = _Reduced(convex, curvature, chart.basis, caution)
+        self.reduced = Reduced(convex, chart.curvature(z), chart.basis, caution)
 
     def solve(self, right: Array) -> Array:
         if len(right) == self.n:
@@ -92,7 +92,7 @@ class IterativeEquations:
     preconditioner, and outweighs the rest by the square of the ratio of mu to the constraints' pull.
     """
 
-    def __init__(self, chart: Chart, frames: list[Frame], curvature: Array, damping: Array, caution: float) -> None:
+    def __init__(self, chart: Chart, frames: list[Frame], z: list[Array], damping: Array, caution: float) -> None:
         self.inverses, self.lifted = [], np.zeros(chart.size, dtype=bool)
         for lifting, frame in zip(chart.liftings, frames[len(chart.constraints) :], strict=False):
             self.inverses.append((lifting.lifted, np.linalg.inv(frame.to_dual(lifting.identity))))
@@ -105,7 +105,7 @@ class IterativeEquations:
         if basis is not None:
             basis = block_diag(basis, np.eye(shifts))
         convex = _schur(chart.n + shifts, self.heads, self.frames, damping)
-        self.reduced = _Reduced(convex, np.pad(curvature, (0, shifts)), basis, caution)
+        self.reduced = Reduced(convex, np.pad(chart.curvature(z), (0, shifts)), basis, caution)
         self.n = chart.n
 
     def _weighted(self, cones: list[Cone], v: Array) -> list[Array]:

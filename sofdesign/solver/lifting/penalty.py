@@ -69,9 +69,12 @@ class PenaltyLoop:
 
     def run(self, deadline: Deadline, stop: Callable[["PenaltyLoop"], bool] | None = None) -> Run:
         """Step until the run converges or is lost, or until `stop` says so."""
+        self.chart.deadline = deadline
         while not deadline.expired:
             try:
                 self.step()
+            except TimeoutError:
+                break
             except np.linalg.LinAlgError:
                 return self._result(SolverStatus.BREAKDOWN)
             done = self.accuracy <= (ACCEPTABLE if self.steps_at_t > SLOW_STEPS else TOLERANCE)

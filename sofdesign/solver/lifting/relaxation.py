@@ -1,5 +1,6 @@
 """Lift a QMI problem to a convex program in v = (x, Y): Y >= x x' as in the paper, or Y >= W W' for factors."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import cast
@@ -7,6 +8,7 @@ from typing import cast
 import numpy as np
 
 from ..._base import Array, require_memory
+from ..affine import MatrixVariable
 from ..conic.cones import Cone, Lorentz, Orthant
 from ..conic.matrix_cones import Lifting, Semidefinite
 from ..conic.packing import pack, symmetric_basis, triangle
@@ -14,6 +16,9 @@ from ..conic.program import RANK_TOLERANCE, Program
 from ..problem import FactoredInequality, MatrixInequality, QMIProblem, largest
 from ..products import lifted_variables
 from ..solution import Iteration
+
+# Conjugate gradients keep at least this many directions for each unknown outside the matrix variables.
+KEPT_DIRECTIONS = 4
 
 
 @dataclass(frozen=True)
@@ -86,7 +91,8 @@ def relax(problem: QMIProblem, units: Array, reach: Array | None = None, *, seca
     n, lifted = len(problem.q), lifted_variables(problem)
     Q = np.zeros((0, 0)) if problem.Q is None else problem.Q * np.outer(units, units)
     epigraph = bool(Q.size and np.delete(Q, lifted, axis=0).any())
-    size = checked_size(problem, len(lifted)) + epigraph
+    size = checked_size(problem, len(lifted), dense=True) + epigraph
+    problem = problem._dense()
     cost = np.zeros(size)
     cost[:n] = problem.q * units
     cones = _lifted_cones(problem, units, lifted)
@@ -121,21 +127,27 @@ def relax(problem: QMIProblem, units: Array, reach: Array | None = None, *, seca
     return Relaxation(problem, program, lifted, units, cost_unit, float(kappa))
 
 
-def checked_size(problem: QMIProblem, d: int) -> int:
-    """Return the number of unknowns in (x, Y), or refuse a lifting that would not fit in memory."""
+def checked_size(problem: QMIProblem, d: int, *, dense: bool, matrices: Sequence[MatrixVariable] = ()) -> int:
+    """Return the number of unknowns in (x, Y), or refuse a lifting that would not fit in memory.
+
+    Unless `dense`, blocks keep their structure, and the Newton equations are not formed in the `matrices`.
+    """
     n, size = len(problem.q), len(problem.q) + d * (d + 1) // 2
+    held = apart = sum(len(each.columns) for each in matrices)
     floats, extra = 0, 0
     for block in problem.blocks:
-        if isinstance(block, FactoredInequality):
-            _, p, r = block.left.shape
-            extra += p * (p + 1) // 2
-            floats += (n + p * (p + 1) // 2) * (len(block.constant) + r) ** 2
+        p, r = block._factors[0].shape if isinstance(block, FactoredInequality) else (0, 0)
+        extra += (own := p * (p + 1) // 2)
+        if block._parts and not dense:
+            apart += own
+            floats += block.constant.size * (1 + (size - held) * bool(matrices))
         else:
-            floats += size * block.constant.size
+            floats += (n + own) * (p + r) ** 2 if p else size * block.constant.size
     size += extra
-    floats += size * (2 * n + sum(len(constraint.b) for constraint in problem.constraints))
+    rows = np.isfinite([problem.lower, problem.upper]).sum() + sum(len(each.b) for each in problem.constraints)
+    floats += size * int(rows + KEPT_DIRECTIONS * (size - apart) * bool(matrices))
     remedy = 'let fewer variables enter products, or use method="malm", which does not lift'
-    require_memory(6 * size**2 + 4 * floats, f"the lifted problem, with {size} unknowns,", remedy)
+    require_memory(6 * (size - apart) ** 2 + 4 * floats, f"the lifted problem, with {size} unknowns,", remedy)
     return size
 
 
@@ -193,10 +205,14 @@ def _factored_block(block: FactoredInequality, units: Array, start: int) -> tupl
 def column_span(matrices: Array) -> Array:
     """Return an orthonormal basis, of at least one vector, that holds every column of these matrices."""
     sizes = np.linalg.norm(matrices, axis=(1, 2), keepdims=True)
-    columns = (matrices / np.where(sizes > 0, sizes, 1)).swapaxes(1, 2).reshape(-1, matrices.shape[1])
-    if not columns.any():
-        return np.eye(matrices.shape[1], 1)
-    _, values, vectors = np.linalg.svd(columns, full_matrices=False)
+    return orthonormal_span((matrices / np.where(sizes > 0, sizes, 1)).swapaxes(1, 2).reshape(-1, matrices.shape[1]))
+
+
+def orthonormal_span(rows: Array) -> Array:
+    """Return the same for these rows, as columns."""
+    if not rows.any():
+        return np.eye(rows.shape[1], 1)
+    _, values, vectors = np.linalg.svd(rows, full_matrices=False)
     return cast(Array, vectors[values > RANK_TOLERANCE * values[0]].T)
 
 

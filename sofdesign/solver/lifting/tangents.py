@@ -3,13 +3,16 @@
 from typing import cast
 
 import numpy as np
+import scipy
 
 from ..._base import Array
+from ..affine import Affine, MatrixVariable
 from ..conic.cones import Cone
+from ..conic.implicit import Implicit
 from ..conic.matrix_cones import Lifting, transposed
 from ..conic.packing import symmetric_basis
-from ..problem import FactoredInequality
-from .relaxation import column_span, semidefinite
+from ..problem import FactoredInequality, MatrixInequality, Parts
+from .relaxation import column_span, orthonormal_span, semidefinite
 
 
 class Factored:
@@ -56,6 +59,50 @@ class Factored:
         )
 
 
+class ImplicitFactored:
+    """The same for a block that is held by its structure."""
+
+    def __init__(self, block: FactoredInequality, units: Array, start: int) -> None:
+        n, self.used = len(units), np.arange(len(units))
+        linear, U, V = (
+            each.renumbered(self.used, units) for each in (cast(Parts, block._parts).linear, *block._factors)
+        )
+        self.size = max(np.abs(block.constant).max(), linear.sizes(n).max(), U.sizes(n).max() * V.sizes(n).max()) or 1.0
+        self.U, self.V = U * (1 / self.size), V
+        span = orthonormal_span(np.concatenate((U.T.row_span(), V.row_span())))
+        self.slack = slack_cone(span.shape[1], start)
+        S = span @ Affine.variable(self.slack.variable) @ span.T
+        self.cone = Implicit(linear * (1 / self.size) + S, self.slack.lifted.stop)
+
+    def bend(self, du: Array) -> Array:
+        half = self.U.linear(du) @ self.V.linear(du)
+        return cast(Array, -half - half.T)
+
+    def move_to(self, u: Array) -> None:
+        self.cone.tilt(self.U @ (-2 * self.V.linear(u)) + -2 * self.U.linear(u) @ self.V)
+
+    def curvature(self, z: Array) -> Array:
+        return np.array([self.pull(z, np.eye(1, len(self.used), k)[0]) for k in self.used.tolist()])
+
+    def pull(self, z: Array, du: Array) -> Array:
+        U, V, n = self.U, self.V, len(self.used)
+        return cast(Array, 2 * (U.adjoint(z @ V.linear(du).T, n) + V.adjoint(U.linear(du).T @ z, n)))
+
+
+def implicit_block(block: MatrixInequality, units: Array, lifted: Array) -> tuple[Implicit, float]:
+    """Return what `entrywise_block` does, for a block that is held by its structure."""
+    (linear, products, d, *_), n = cast(Parts, block._parts), len(units)
+    affine, Y = linear.renumbered(np.arange(n), units), MatrixVariable.packed(n, len(lifted))
+    if products:
+        place = np.ix_(*[np.searchsorted(lifted, np.arange(d)).clip(max=len(lifted) - 1)] * 2)
+        affine += products.renumbered(
+            Y.numbers[place].ravel(), (Y.scale[place] * np.outer(units[:d], units[:d])).ravel()
+        )
+    count = n + len(Y.columns) * bool(products)
+    size = max(np.abs(block.constant).max(), affine.sizes(count).max()) or 1.0
+    return Implicit(affine * (1 / size), count), size
+
+
 def slack_cone(order: int, start: int) -> Lifting:
     """Return the cone S >= 0: a lifting with no W."""
     return Lifting(np.zeros((0, order, 0)), np.zeros(0, dtype=int), start)
@@ -77,3 +124,16 @@ class Entrywise:
         matrix[:, self.positions] = (
             self.slopes + matrix[:, self.first : self.first + len(self.entries)] @ slopes[self.entries][:, self.held]
         )
+
+
+class ImplicitEntrywise:
+    """The same for a sparse cone."""
+
+    def __init__(self, cone: Implicit, lifted: Array, entries: slice) -> None:
+        own = (cone.base.columns >= entries.start) & (cone.base.columns < entries.stop)
+        self.cone, self.lifted = cone, lifted
+        self.entries, self.matrix = cone.base.columns[own] - entries.start, cone.base.matrix[np.flatnonzero(own)]
+
+    def tilt(self, slopes: Array) -> None:
+        matrix = scipy.sparse.csr_array(slopes[self.entries].T) @ self.matrix
+        self.cone.tilt(Affine(0 * self.cone.constant, self.lifted, matrix))
