@@ -16,7 +16,7 @@ from .conic import cp
 from .diagnosis import conflict, vanishing
 from .duals import dual_values
 from .polynomials import evaluable
-from .search import solve_locally, starting_point
+from .search import one_sided_start, solve_locally, starting_point
 from .translation import Translation
 
 # CVXPY has no status for a search that found no feasible point and proved nothing.
@@ -60,6 +60,7 @@ def solve_bmi(
         names = [translation.unknowns.names[k] for k in translation.order]
         solution = branch_and_bound(translation.qmi, gap, deadline, names, x0, translation.shift)
     else:
+        x0 = one_sided_start(problem, translation, deadline) if x0 is None else x0
         solution = solve_locally(translation.qmi, x0, deadline)
     _report(problem, translation, solution, global_search, deadline)
     if verbose:

@@ -27,11 +27,15 @@ SHARP, LAST_WIDTH = 0.2, 1e-12
 # That many rounds in a row that have converged end the run.
 IDLE_ROUNDS = 2
 # A norm's level starts above its value by the share that the last round gained, within these limits.
-HEADROOM = (1e-3, 0.3)
+HEADROOM = (3e-3, 0.3)
 # The damping's width, as a share of the usual one, that lets each entry of a Lyapunov matrix move by about 1.
 NARROW_DAMPING = 0.03
 # Multiplying the gain by e must gain this share of the value, or a flat valley would lead to infinite gain.
 GAIN_PRICE = 0.005
+# When minimising, it must gain this many tolerances.
+NORM_PRICE = 20.0
+# A round on norms may start this much worse than the last one ended, further along that one's step.
+DETOUR = 0.05
 LINE_SEARCH_TRIALS, LONGEST_STEP = 10, 8.0
 
 
@@ -42,31 +46,32 @@ class Effort(NamedTuple):
     spread: float  # the most that S starts at, as a share of the constraints' margin
     steps: int
     accuracy: float  # the duality gap at which it ends, as a share of its gain
+    gap: float  # the first duality gap, as a multiple of the headroom
 
 
 # Poles need only a direction, for the line search. A norm's kinks need the round's own minimum.
-ON_POLES = Effort(3.0, 1.0, 10, 0.1)
-ON_NORMS = Effort(30.0, 1e-3, 35, 0.03)
-# A round that descent will follow needs less still.
-OPENING = ON_POLES._replace(steps=4)
+ON_POLES = Effort(3.0, 1.0, 4, 0.3, 5.0)
+ON_NORMS = Effort(10.0, 0.1, 20, 0.1, 1.0)
 
 
 class Lifting:
     """The rounds of one stage, from the trail's best point. `width` is the first smoothing width."""
 
-    def __init__(self, stage: Stage, task: Task, trail: Trail, deadline: Deadline, width: float) -> None:
+    def __init__(
+        self, stage: Stage, task: Task, trail: Trail, deadline: Deadline, width: float, tolerance: float = CONVERGED
+    ) -> None:
         self.stage, self.task, self.trail, self.deadline = stage, task, trail, deadline
         self.smoothing = stage.needs_smoothing
         self.width, self.merit_stage, self.price = width, stage, 0.0
         self.last: tuple[float | None, float | None] = None, None
-        self.headroom, self.idle = HEADROOM[1], 0
+        self.headroom, self.idle, self.tolerance = HEADROOM[1], 0, tolerance
 
     @property
     def done(self) -> bool:
         return self.deadline.expired or self.trail.best.value <= self.trail.enough
 
     def run(self, formulation: str, rounds: int, theta: Array) -> None:
-        previous, self.effort = theta, OPENING if rounds == 1 else ON_POLES if self.smoothing else ON_NORMS
+        previous, self.effort = theta, ON_POLES if self.smoothing else ON_NORMS
         for _ in range(rounds):
             if self.done:
                 break
@@ -79,20 +84,32 @@ class Lifting:
         """Return the next point, the share of the merit gained, and its merit."""
         self.merit_stage, self.price = self.stage.smoothed(self.width), 0.0
         before = self._merit(theta, offer=False)
-        self.price = GAIN_PRICE * abs(before) if self.stage.passing < 0 else 0.0
+        self.price = GAIN_PRICE * abs(before) if self.stage.passing < 0 else NORM_PRICE * self.tolerance * abs(before)
+        origin, start = theta, before + self._charge(theta)
+        theta = theta if self.smoothing else self._ahead(theta, previous, start)
         step = self._step(formulation, theta)
         for limit in self.stage.limits:
             limit.measure.aimed_at(self.task.controller.loop_gain(theta + step), limit.limit)
         point = self._search(theta, step, shorten=True)
-        if previous is not theta:
+        if previous is not origin:
             point = self._search(point, point - previous, shorten=False)
+        if theta is not origin and not self._merit(point, offer=False) < start:
+            point = origin
         self.price = 0.0
         after = self._merit(point, offer=False)
         return point, (before - after) / (abs(after) or 1.0) if math.isfinite(before) else 0.0, after
 
+    def _ahead(self, theta: Array, previous: Array, value: float) -> Array:
+        """Go on along the last round's step, though that leaves the ridge: the next round comes back to it."""
+        for length in (1.0, 0.5) if previous is not theta else ():
+            point = self.task.controller.clipped(theta + length * (theta - previous))
+            if self._merit(point) <= value + DETOUR * abs(value):
+                return point
+        return theta
+
     def _norm_settled(self, gain: float) -> bool:
-        self.idle = self.idle + 1 if gain < CONVERGED else 0
-        self.headroom = float(np.clip(gain, *HEADROOM))
+        self.idle = self.idle + 1 if gain < self.tolerance else 0
+        self.headroom = float(np.clip(gain, HEADROOM[0] * self.tolerance / CONVERGED, HEADROOM[1]))
         return self.idle == IDLE_ROUNDS
 
     def _poles_settled(self, theta: Array, gain: float, merit: float) -> bool:
@@ -122,12 +139,12 @@ class Lifting:
         return posed.scale * run.x[: len(theta)]
 
     def _solved(self, posed: Round, effort: Effort) -> Run:
-        """Run the loop from the present gain, with the headroom as its first duality gap."""
+        """Run the loop from the present gain, which the headroom leaves inside the cones."""
         problem, origin = posed.problem, posed.start
         problem = stacked(problem)[0] if any(not each.lifts_states for each in self.stage.measures) else problem
         chart = Chart(problem, np.ones(len(origin)))
         damping = Damping.of(problem, chart.units, self.deadline).around(origin, NARROW_DAMPING, NARROW_DAMPING)
-        t, room = self.headroom / chart.degree, chart.margin(origin)
+        t, room = effort.gap * self.headroom / chart.degree, chart.margin(origin)
         mu = max(effort.penalty, t / (effort.spread * room) if room > 0 else 0.0)
 
         def enough(loop: PenaltyLoop) -> bool:
@@ -143,7 +160,10 @@ class Lifting:
             self.trail.offer(theta, value, "lifting", self.last)
         if self.smoothing and value < math.inf:
             value = self.merit_stage.unlimited_value(K)
-        return value + self.price * math.log1p(theta @ theta) / 2
+        return value + self._charge(theta)
+
+    def _charge(self, theta: Array) -> float:
+        return self.price * math.log1p(theta @ theta) / 2
 
     def _search(self, origin: Array, step: Array, *, shorten: bool) -> Array:
         """Double the step while that helps. If the whole step does not, and `shorten`, halve it until one does."""

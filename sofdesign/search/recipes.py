@@ -37,6 +37,8 @@ ON_NORMS: Plan = (
 ON_POLES: Plan = (("zero",), ("random", "leader", "softer riccati", "leader", "random", "leader"))
 # Only method="auto" uses Riccati designs.
 WITHOUT_RICCATI: Plan = (("zero",), ("leader", "small", "leader", "surrogate", "random"))
+# Lifting has no descent to prepare a start with.
+BY_LIFTING: Plan = (("zero", "random", "amplified leader"), ("random", "leader", "amplified leader", "random"))
 ON_RANGES: Plan = (("zero",), ("random", "random", "leader"))
 # The formulations that lifting takes in turn, where both apply.
 FORMULATIONS = ("lyapunov", "hermite", "lyapunov")
@@ -45,6 +47,8 @@ FORMULATIONS = ("lyapunov", "hermite", "lyapunov")
 def origin(task: Task, strategy: Strategy, index: int) -> Origin:
     if task.controller.drawn_only:
         first, cycle = ON_RANGES
+    elif strategy.method == "lifting" and task.has_channel:
+        first, cycle = BY_LIFTING
     elif strategy.method != "auto" or len(task.loop.A) - task.controller.order > MOST_RICCATI_STATES:
         first, cycle = WITHOUT_RICCATI
     else:

@@ -8,7 +8,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .._base import Array, Deadline
-from .direct import Descent
+from .direct import Descent, smoothing_width
+from .lifting import Lifting
 from .recipes import Strategy
 from .stage import Point, Trail
 from .starts import run_start
@@ -21,6 +22,8 @@ GENERATION = 4
 MOST_STARTS, MOST_OPTIMISING_STARTS = 400, 40
 # The relative tolerance of the polish.
 POLISH_TOLERANCE = 3e-5
+# A polish by lifting has at most this many rounds.
+POLISH_ROUNDS = 200
 # Poles that meet converge too slowly for that.
 POLE_POLISH_TOLERANCE = 2e-4
 # Two starts agree when their values are this close, relatively; a start helps when it gains more than this.
@@ -109,15 +112,20 @@ class Search:
     def polished(self, deadline: Deadline) -> Trail:
         """Return the leader after a finer descent, which it gets once."""
         leader = self.ranked[0]
-        wanted = self.strategy.method != "lifting" and self.task.optimises and self.task.controller.size
+        lifts, last = self.strategy.method == "lifting", self.task.stages[-1]
+        wanted = not (lifts and last.needs_smoothing) and self.task.optimises and self.task.controller.size
         if not wanted or leader.polished or leader.endless or self.at_bound():
             return leader
         task, factors = self.task.at_scale(leader.scale)
         trail, stage = replace(leader.rescaled(1 / factors), polished=True), task.stages[-1]
         stage.reset()
         tolerance = POLE_POLISH_TOLERANCE if stage.poles_only else POLISH_TOLERANCE
-        descent = Descent(stage, task, trail, deadline, tolerance, effort=3)
-        descent.run(trail.best.theta, max(trail.smoothed, default=None), restart=True)
+        if lifts:
+            lifting = Lifting(stage, task, trail, deadline, smoothing_width(task, 0), tolerance)
+            lifting.run("lyapunov", POLISH_ROUNDS, trail.best.theta)
+        else:
+            descent = Descent(stage, task, trail, deadline, tolerance, effort=3)
+            descent.run(trail.best.theta, max(trail.smoothed, default=None), restart=True)
         self.extra.insert(0, trail.rescaled(factors))
         return self.extra[0]
 

@@ -22,7 +22,10 @@ AUTO_STATES = 6
 AUTO_ROUNDS = 6
 # with up to this many parameters.
 AUTO_PARAMETERS = 30
-MOST_ROUNDS = 100
+# Lifting gives a start this many rounds on poles,
+POLE_ROUNDS = 100
+# and this many on norms, where the polish takes the leader further.
+NORM_ROUNDS = 25
 # One step of a round takes as long as this many operations, times the cube of the parameters.
 NEWTON_WORK = 0.1
 # Posing a round and its first step take as long as this many operations for each goal on each plant.
@@ -234,7 +237,7 @@ class _Start:
         ):
             return 0
         if self.strategy.method != "auto":
-            return MOST_ROUNDS if self.strategy.method == "lifting" else 0
+            return (POLE_ROUNDS if stage.needs_smoothing else NORM_ROUNDS) if self.strategy.method == "lifting" else 0
         if not self.deadline.allows(NEWTON_WORK * self.task.controller.size**3 + PIECE_WORK * len(stage.measures)):
             return 0
         if self.index or (self.origin == "given" and self.task.optimises):

@@ -179,6 +179,8 @@ class MatrixInequality:
     def _holds(self, x: Array) -> bool:
         """Test with one tolerance per row, so that a huge entry in one row excuses nothing in another."""
         terms = np.array(self._terms(x))
+        if _least_eigenvalue(terms.sum(axis=0)) > 0:
+            return True
         data = np.maximum(self._slope_sizes().max(axis=0), self._product_sizes().max(axis=(0, 1), initial=0))
         data, offset = np.minimum(data, 1.0), largest(self.constant, self.constant)
         data = np.where(offset > 0, FEASIBILITY_TOLERANCE * data, data)  # a small constant still has to be met

@@ -15,8 +15,12 @@ from .damping import Damping
 from .equations import DirectEquations, IterativeEquations
 from .structured import StructuredEquations
 
-# A step leaves this share of every slack, and that share of every dual.
-KEPT_SLACK, KEPT_DUAL = 0.01, 0.05
+# A step leaves this share of every slack and dual,
+KEPT = 0.05
+# or that share of what the fall in t leaves of them, if that is less.
+KEPT_OF_FALL = 0.1
+# A trial that leaves a cone is cut to this share of the way to its boundary, but not below that share of itself.
+RETREAT, DEEPEST_CUT = 0.8, 0.3
 # A step must gain this share of what its slope promises (Armijo), or it shrinks by that factor, so many times.
 SUFFICIENT_DECREASE, BACKTRACK, MOST_TRIALS = 0.01, 0.7, 60
 # The first trial is this many times as long as the last step, and no shorter than that.
@@ -96,6 +100,8 @@ class Model:
         bend = self.equations.solve(right)
         slope, gradient = -descent.dot(du), self.gradient + mu * chart.trace
         length = min(1.0, max(LENGTHENING * last, SHORTEST_TRIAL))
+        fall = t * chart.degree / sum(np.vdot(s, z) for s, z in zip(point.s, point.z, strict=True))
+        kept = min(KEPT, KEPT_OF_FALL * float(fall))
         x, equalities = point.u[:n], chart.equalities
         rows = np.pad(equalities.slopes(x), ((0, 0), (0, chart.size - n))) if equalities else ()
         normals = np.array([self.equations.solve(row)[:n] for row in rows])
@@ -105,22 +111,24 @@ class Model:
                 step[:n] += equalities.correction(x, normals, step[:n], length * du[:n])
             changes = chart.changes(step, step)
             ratios = self._ratios(self._scaled(changes))
-            if min(each.min() for each in ratios) > KEPT_SLACK - 1:
-                barrier = -sum(c.degree * np.log1p(r).sum() / r.size for c, r in zip(chart.cones, ratios, strict=True))
-                damping = (self.damping * (self.offset + step[:n] / 2)).dot(step[:n])
-                rise = gradient.dot(step) + chart.quadratic(step) + t * (barrier + damping)
-                if rise <= SUFFICIENT_DECREASE * length * slope:
-                    break
+            if not (lowest := min(each.min() for each in ratios)) > kept - 1:
+                length *= min(RETREAT, max(DEEPEST_CUT, RETREAT / -lowest))
+                continue
+            barrier = -sum(c.degree * np.log1p(r).sum() / r.size for c, r in zip(chart.cones, ratios, strict=True))
+            damping = (self.damping * (self.offset + step[:n] / 2)).dot(step[:n])
+            rise = gradient.dot(step) + chart.quadratic(step) + t * (barrier + damping)
+            if rise <= SUFFICIENT_DECREASE * length * slope:
+                break
             length *= BACKTRACK
         else:
             raise np.linalg.LinAlgError("no step lowers the merit")
         second = _plus(products, -1.0, self._scaled(chart.changes(bend, du)))
-        z = self._duals([length * e + length**2 * each for e, each in zip(dz, second, strict=True)])
+        z = self._duals([length * e + length**2 * each for e, each in zip(dz, second, strict=True)], kept)
         chart.move_to(point.u + step)
         return Point(point.u + step, _plus(point.s, 1.0, changes), z), length
 
-    def _duals(self, dz: list[Array]) -> list[Array]:
-        length = 1 / max(1.0, -min(each.min() for each in self._ratios(dz)) / (1 - KEPT_DUAL))
+    def _duals(self, dz: list[Array], kept: float) -> list[Array]:
+        length = 1 / max(1.0, -min(each.min() for each in self._ratios(dz)) / (1 - kept))
         moved = _plus(self.point.z, length, [frame.to_dual(e) for frame, e in zip(self.frames, dz, strict=True)])
         return [(z + transposed(z)) / 2 for z in moved]
 

@@ -33,6 +33,11 @@ class Damping:
         members = free & np.array([cover, curved & ~cover, ~curved])
         return cls(members.astype(float), np.array(WIDTHS), np.zeros(len(units)))
 
+    @property
+    def loose(self) -> bool:
+        """Some factor has no tight bounds."""
+        return bool(self.members[:2].any())
+
     def around(self, centre: Array, factors: float = 1.0, others: float = 1.0) -> "Damping":
         """Move the centre, and widen the second and third groups."""
         return replace(self, centre=centre, widths=self.widths * [1, factors, others])

@@ -15,15 +15,19 @@ from .damping import Damping
 
 # A run has converged when its duality gap is this share of the objective.
 TOLERANCE = 2e-7
-# Where the infimum lies at infinity, each further digit costs more than all before it. So once the gap is under
-# this share, a run whose next minimum takes that many steps ends at its last one.
-ACCEPTABLE, SLOW_STEPS = 1e-3, 100
+# Where the infimum lies at infinity, each further digit costs more than all before it. So a run ends sooner as its
+# next minimum takes longer: at this gap after that many steps, and at the cube of their share of it before.
+ACCEPTABLE, SLOW_STEPS = 1e-2, 300
+# A descent has ended when as many steps again would gain under this share of the duality gap.
+REMAINDER = 0.3
+# Down to this gap, a run that has met no negative curvature only needs to come near each minimum.
+ROUGH = 1e-4
 # The Lagrangian's gradient, times the size of x, may be this share of the objective. Its effect is of second order.
 STATIONARY = 1e-2
 # An objective under this, or under this share of its natural size if that is less, counts as zero.
 SMALLEST_SIZE = 1e-3
-# The factor by which t falls is within this range.
-REDUCTION = (0.01, 0.2)
+# The factor by which t falls is within this range. Its lower end rises with the square of the steps at the last t.
+REDUCTION = (0.001, 0.2)
 # The dual of S is mu I minus the constraints' pull, and the penalty is exact while that is definite. When its least
 # eigenvalue is under this share of mu, mu and t grow by those factors: the point must leave the boundary again.
 EXACT_SHARE, PENALTY_GROWTH, WEIGHT_GROWTH = 0.2, 3.0, 2.0
@@ -77,7 +81,7 @@ class PenaltyLoop:
                 break
             except np.linalg.LinAlgError:
                 return self._result(SolverStatus.BREAKDOWN)
-            done = self.accuracy <= (ACCEPTABLE if self.steps_at_t > SLOW_STEPS else TOLERANCE)
+            done = self.accuracy <= max(TOLERANCE, ACCEPTABLE * min(self.steps_at_t / SLOW_STEPS, 1) ** 3)
             if done or self._lost() or (stop is not None and stop(self)):
                 return self._result(SolverStatus.NOT_FOUND)
         return self._result(SolverStatus.TIME_LIMIT)
@@ -89,8 +93,7 @@ class PenaltyLoop:
             self.depth = depth
         model = self._model()
         self.forked |= model.equations.reduced.concave
-        # A descent that has gone on for many steps may go on for as many more, so its decrement must be smaller.
-        centred = model.decrement(self.t, self.mu) * (1 + self.steps_at_t) <= 1
+        centred = self._centred(model.decrement(self.t, self.mu))
         if (centred or self.swollen) and self.chart.exactness(self.point.z) < EXACT_SHARE * self.mu:
             self.stiffenings += 1
             self._grow(WEIGHT_GROWTH, PENALTY_GROWTH)
@@ -101,9 +104,16 @@ class PenaltyLoop:
                 self.accepted, self.accuracy = self.point, gap
                 if gap <= TOLERANCE:
                     return
-            factor = float(np.clip((1 - model.affine_length(self.mu)) ** 2, *REDUCTION))
+            least = min(REDUCTION[0] * max(self.steps_at_t, 1) ** 2, REDUCTION[1])
+            factor = float(np.clip((1 - model.affine_length(self.mu)) ** 2, least, REDUCTION[1]))
             self.t, self.steps_at_t = self.t * max(factor, min(1.0, TOLERANCE / gap) / 2), 0
         self._advance(model)
+
+    def _centred(self, decrement: float) -> bool:
+        """Without bounds on the factors, a large decrement can hide any descent, however convex the merit has been."""
+        degree, tame = self.chart.degree, not (self.forked or self.damping.loose)
+        rough = tame and self.history and self.duality_gap >= ROUGH * self._size()
+        return decrement * (1 + self.steps_at_t / max(1, REMAINDER * degree)) <= (degree if rough else 1)
 
     def _lost(self) -> bool:
         problem, x = self.chart.problem, self.point.u[: self.chart.n]
@@ -151,6 +161,7 @@ class PenaltyLoop:
 
     def _result(self, failure: SolverStatus) -> Run:
         chart, solved = self.chart, self.accuracy <= ACCEPTABLE
-        u, _, z = self.accepted if solved else self.point
+        ahead = chart.objective(self.point.u) < chart.objective(self.accepted.u) and chart.problem._is_feasible(self.x)
+        u, _, z = self.accepted if solved and not ahead else self.point
         status = SolverStatus.SOLVED if solved else failure
         return Run(chart.x(u), status, chart.gap(u), self.history, self.accuracy, chart.multipliers(z))

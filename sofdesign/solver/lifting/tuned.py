@@ -56,7 +56,7 @@ class Starts:
         self.problem, self.units, self.deadline = problem, units, deadline
         self.damping, self.rng = Damping.of(problem, units, deadline), np.random.default_rng(0)
         self.curved = bool(len(product_variables(problem)))
-        self.loose = bool(self.damping.members[:2].any())  # some factor has no tight bounds
+        self.loose = self.damping.loose
         self.centre = np.clip(0.0, problem.lower, problem.upper)
         self.found: list[Array] = []
         self.forked = False
@@ -81,9 +81,9 @@ class Starts:
             yield self._run(x, *(WEAK if small else USUAL), chart=chart)
         if not self.curved and not self.found:
             yield self._gap_first(x, 0.0)
-        elif small and self.loose:
+        elif small and self.loose and not self.found:
             yield self._run(x, *WEAK, self._futile)
-        elif small and self.forked:
+        elif small and self.forked and not self.loose:
             yield self._run(x, *USUAL, self._futile)
             yield self._run(self._near(self.centre, 1.0), *STIFF, self._futile)
 
@@ -123,7 +123,9 @@ class Starts:
 
     def _gap_first(self, x: Array, margin: float, chart: Chart | None = None, decades: float = 0.0) -> Run:
         """Minimise the gap alone until x is strictly feasible, as the paper does; then the objective from there."""
-        problem, chart, size = self.problem, chart or Chart(self.problem, self.units), max(margin, 1.0)
+        problem, chart = self.problem, chart or Chart(self.problem, self.units)
+        margin = margin / MARGINS[0] if chart.equalities else margin  # they may leave no room for one
+        size = max(margin, 1.0)
         blocks = tuple(
             block._weighted(np.power(10, self.rng.uniform(-decades, decades, block.constant.shape[-1:])))
             if decades and has_products(block)
