@@ -28,6 +28,7 @@ from .plant.structures.pid import PID as PID
 from .plant.structures.tunable import Tunable as Tunable
 from .plant.uncertain import Uncertain as Uncertain
 from .plotting.convergence import plot_convergence as plot_convergence
+from .plotting.lifting import plot_lifting as plot_lifting
 from .proofs.certificate import Certificate as Certificate
 from .results.design import Design as Design
 from .results.design import load_design as load_design

@@ -74,7 +74,10 @@ def test_classroom_notebook_runs(monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbclient.execute(nbformat.read(ROOT / "examples" / "classroom.ipynb", 4), timeout=300)
     shown = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert sum("image/png" in data for data in shown) == 2
+    assert sum("image/png" in data for data in shown) == 7
+    printed = "".join(output.get("text", "") for cell in notebook.cells for output in cell.get("outputs", []))
+    for told in ("x = -0.500, gap 0.75", "[0, 0, 0]: not_found", "[0, 0.2, 0]: solved", "[1.067 1.692] [1.067 1.692]"):
+        assert told in printed  # the lesson's text rests on these
     assert any("infeasible" in data.get("text/html", "") for data in shown)
 
 

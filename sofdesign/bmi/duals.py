@@ -11,7 +11,7 @@ import scipy
 
 from .._base import Array
 from ..solver.lifting.penalty import SMALLEST_SIZE, STATIONARY
-from .polynomials import Polynomial, kind
+from .polynomials import Polynomial, jacobian, kind, value
 from .translation import Translation
 
 # An inequality whose slack exceeds this share of its terms has a dual of zero.
@@ -23,7 +23,7 @@ RIDGE = 1e-7
 def dual_values(translation: Translation, x: Array, multipliers: list[Array]) -> dict[int, list[Array]] | None:
     """Return the duals by the id of each conic constraint, or None if none make x stationary."""
     objective, x = translation.qmi.objective(x) + translation.shift, x[translation.position]
-    gradient, duals, entrywise = _jacobian(translation.objective, x)[:, 0], {}, []
+    gradient, duals, entrywise = jacobian(translation.objective, x)[:, 0], {}, []
     for constraint, places in translation.parts:
         if kind(constraint) not in ("PSD", "SOC"):
             entrywise.append(constraint)
@@ -32,7 +32,7 @@ def dual_values(translation: Translation, x: Array, multipliers: list[Array]) ->
         duals[id(constraint)] = _conic_duals(constraint, found)
         for arg, dual in zip(constraint.args, duals[id(constraint)], strict=True):
             form = translation.forms.get(id(constraint))
-            gradient -= form.gradient(dual, x) if form else _jacobian(translation.expand(arg), x).dot(dual.ravel())
+            gradient -= form.gradient(dual, x) if form else jacobian(translation.expand(arg), x).dot(dual.ravel())
     weights = np.maximum(np.abs(x), SMALLEST_SIZE * (np.abs(x).max() or 1.0))
     if entrywise:
         fitted, gradient = _fitted([(c, translation.expand(c.expr)) for c in entrywise], x, gradient, weights)
@@ -54,10 +54,8 @@ def _fitted(
     """Return the duals that cancel most of the gradient, at the least cost in complementarity; and what is left."""
     signs = np.concatenate([np.full(p[()].size, -1.0 if kind(c) == "NonNeg" else 1.0) for c, p in constraints])
     free = np.concatenate([np.full(p[()].size, kind(c) in ("Equality", "Zero")) for c, p in constraints])
-    slopes = signs * np.hstack([_jacobian(p, x) for _, p in constraints])
-    slacks = np.abs(
-        np.concatenate([np.ravel(sum(c * x[list(m)].prod() for m, c in p.items())) for _, p in constraints])
-    )
+    slopes = signs * np.hstack([jacobian(p, x) for _, p in constraints])
+    slacks = np.abs(np.concatenate([value(p, x) for _, p in constraints]))
     sizes = np.linalg.norm(weights[:, None] * slopes, axis=0)
     active, duals = (sizes > 0) & (free | (slacks <= ACTIVE * sizes)), np.zeros(len(signs))
     if active.any():
@@ -67,12 +65,3 @@ def _fitted(
         bounds = np.where(free[active], -np.inf, 0.0), np.inf
         duals[active] = unit * scipy.optimize.lsq_linear(matrix, right / unit, bounds, "bvls", 1e-16).x / sizes[active]
     return np.split(duals, np.cumsum([p[()].size for _, p in constraints])[:-1]), gradient + slopes.dot(duals)
-
-
-def _jacobian(polynomial: Polynomial, x: Array) -> Array:
-    """Return a row for each unknown, and a column for each entry."""
-    slopes = np.zeros((len(x), polynomial[()].size))
-    for monomial, coefficient in polynomial.items():
-        for k, other in zip(monomial, monomial[::-1], strict=True):
-            slopes[k] += coefficient.ravel() * (x[other] if len(monomial) == 2 else 1.0)
-    return slopes

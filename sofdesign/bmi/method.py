@@ -15,8 +15,9 @@ from ..solver.products import product_variables
 from .conic import cp
 from .diagnosis import conflict, vanishing
 from .duals import dual_values
+from .one_sided import from_one_side
 from .polynomials import evaluable
-from .search import one_sided_start, solve_locally, starting_point
+from .search import solve_locally, starting_point
 from .translation import Translation
 
 # CVXPY has no status for a search that found no feasible point and proved nothing.
@@ -60,8 +61,8 @@ def solve_bmi(
         names = [translation.unknowns.names[k] for k in translation.order]
         solution = branch_and_bound(translation.qmi, gap, deadline, names, x0, translation.shift)
     else:
-        x0 = one_sided_start(problem, translation, deadline) if x0 is None else x0
-        solution = solve_locally(translation.qmi, x0, deadline)
+        tight = from_one_side(problem, translation, deadline) if x0 is None else None
+        solution = tight or solve_locally(translation.qmi, x0, deadline)
     _report(problem, translation, solution, global_search, deadline)
     if verbose:
         _print_run(problem, solution, translation.shift)

@@ -58,6 +58,20 @@ def degree(polynomial: Polynomial) -> int:
     return max(map(len, polynomial))
 
 
+def value(polynomial: Polynomial, x: Array) -> Array:
+    """Return the entries at x, as a vector."""
+    return np.ravel(sum(c * x[list(monomial)].prod() for monomial, c in polynomial.items()))
+
+
+def jacobian(polynomial: Polynomial, x: Array) -> Array:
+    """Return a row for each unknown, and a column for each entry."""
+    slopes = np.zeros((len(x), polynomial[()].size))
+    for monomial, coefficient in polynomial.items():
+        for k, other in zip(monomial, monomial[::-1], strict=True):
+            slopes[k] += coefficient.ravel() * (x[other] if len(monomial) == 2 else 1.0)
+    return slopes
+
+
 def degree_error(expression: Any) -> ValueError:
     return ValueError(
         f"`{expression}` has degree three or more, and the limit is two; "

@@ -6,7 +6,6 @@ the environment variable ``SOFDESIGN_COMPLEIB`` is set, from that folder, which 
 """
 
 import difflib
-import os
 
 from ..files import read_matrices
 from ..plant.plant import Plant
@@ -51,18 +50,11 @@ def load(name: str) -> Plant:
 
 
 def _missing(name: str, key: str, present: list[str]) -> str:
-    known, variable = _store.catalogue(), _store.FOLDER_VARIABLE
+    known = _store.catalogue()
     if key in known:
         cause = f"the COMPleib plant {key} is not installed."
     else:
         close = difflib.get_close_matches(key, present, 3) or difflib.get_close_matches(key, known, 3)
         cause = f"there is no COMPleib plant named {name!r} here."
         cause += f" Did you mean {' or '.join(close)}?" if close else ""
-    if os.environ.get(variable):
-        other = f"and unset {variable}, which hides an imported copy"
-    else:
-        other = f"or set {variable} to a folder with your copy"
-    return (
-        f"{cause} Only HE1 comes with sofdesign; for the others, download COMPleib from www.compleib.de and run "
-        f"`sofdesign models import PATH`, {other}."
-    )
+    return f"{cause} Only HE1 comes with sofdesign; for the others, {_store.how_to_install()}."

@@ -56,6 +56,24 @@ def files() -> dict[str, Path]:
     return plants_in(bundled(), ("*.json",)) | (plants_in(root) if root else {})
 
 
+def how_to_install() -> str:
+    if os.environ.get(FOLDER_VARIABLE):
+        other = f"and unset {FOLDER_VARIABLE}, which hides an imported copy"
+    else:
+        other = f"or set {FOLDER_VARIABLE} to a folder with your copy"
+    return f"download COMPleib from www.compleib.de and run `sofdesign models import PATH`, {other}"
+
+
+def lacks_channel(name: str | None) -> str | None:
+    """Explain why a plant of this name has no performance channel, if it is one that comes with the package."""
+    if name not in plants_in(bundled(), ("*.json",)):
+        return None
+    return (
+        f"the {name} that comes with sofdesign has none: it is only the A, B and C of a published example. For "
+        f"COMPleib's {name}, which has one, {how_to_install()}. The objectives lq and abscissa need no channel."
+    )
+
+
 def natural(name: str) -> str:
     """A sorting key that puts AC2 before AC10."""
     return re.sub(r"\d+", lambda digits: digits[0].zfill(9), name)

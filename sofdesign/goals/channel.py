@@ -14,6 +14,7 @@ import scipy
 from .._base import Array
 from ..analysis.closed_loop import STILL, ClosedLoop, within
 from ..analysis.peaks import largest_squares
+from ..compleib._store import lacks_channel
 from ..plant.loop import Loop
 from ..plant.measured import SAME_FREQUENCY
 from ..plant.plant import Plant, as_plants
@@ -175,8 +176,12 @@ class ChannelGoal(Goal):
     def _prepared(self, plant: Plant) -> Plant:
         if not plant._has_channel:
             raise ValueError(
-                f"{type(self).__name__} needs a performance channel, and the plant has none; give Plant B1 and C1, or "
-                "pass nmeas and ncon with a python-control system, or use LQ weights Q and R"
+                f"{type(self).__name__} needs a performance channel, and "
+                + (
+                    lacks_channel(plant.name)
+                    or "the plant has none; give Plant B1 and C1, or pass nmeas and ncon with a python-control system, "
+                    "or use LQ weights Q and R"
+                )
             )
         return plant if plant._model.feedback else Channel(plant, *self._places(plant)).alone()
 

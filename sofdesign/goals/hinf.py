@@ -9,7 +9,7 @@ from .._base import Array, Deadline
 from ..analysis.hinf import System, checked_peak, peak, performance
 from ..analysis.peaks import Response
 from ..analysis.riccati import hinf_controller
-from ..analysis.spectrum import eigenvalues
+from ..analysis.spectrum import Schur, eigenvalues
 from ..formulations.affine import Level, Piece
 from ..formulations.dissipation import LEAST_SLACK, dissipation, normalised, retimed
 from ..formulations.lyapunov import centred
@@ -132,7 +132,9 @@ class HinfNorm(Norm):
         gamma = (ratio + 2 * top) / 3
         # Extra outputs, small enough to keep the norm under gamma, make the Riccati solution definite. Weighted by
         # the inverse gramian, they give each direction a like share of the slack, as the analytic centre does.
-        excited = scipy.linalg.solve_continuous_lyapunov(A, -B @ B.T - EXCITATION * np.linalg.norm(B) ** 2 * np.eye(n))
+        schur, power = Schur(A), B @ B.T + EXCITATION * np.linalg.norm(B) ** 2 * np.eye(n)
+        power = schur.Z.T @ power @ schur.Z
+        excited = schur.Z @ schur.gramians(0.0, False, power, power)[1] @ schur.Z.T
         values, vectors = np.linalg.eigh(excited)
         extra = (vectors / np.sqrt(np.maximum(values, 1e-14 * values[-1]))).T
         reach = peak(System(A, B, extra, np.zeros((n, nw))), eigenvalues(A))[0] or 1.0

@@ -33,14 +33,14 @@ def titled(title: str, plants: Sequence[Plant]) -> str:
     return f"{title} of {names}" if names else title
 
 
-def finish(ax: Axes, title: str, x: str, y: str, handles: Sequence[Artist]) -> Axes:
+def finish(ax: Axes, title: str, x: str, y: str, handles: Sequence[Artist], width: int = LEGEND_WIDTH) -> Axes:
     """Label a picture. Users' names stay text, and are never read as mathematics."""
     ax.set_title(title, fontsize=15, parse_math=False)
     ax.set_xlabel(x, fontsize=13, parse_math=False)
     ax.set_ylabel(y, fontsize=13, parse_math=False)
     ax.tick_params(labelsize=11)
     ax.grid(alpha=0.3)
-    return _legend(ax, handles, [str(handle.get_label()) for handle in handles])
+    return _legend(ax, handles, [str(handle.get_label()) for handle in handles], width)
 
 
 def behind(ax: Axes, lines: Sequence[tuple[Array, Array]], note: str) -> Axes:
@@ -62,8 +62,8 @@ def more_legend(ax: Axes, handles: Sequence[Artist]) -> Axes:
     return _legend(ax, [*filter(None, legend.legend_handles), *handles], labels)
 
 
-def _legend(ax: Axes, handles: Sequence[Artist], labels: list[str]) -> Axes:
-    columns = int(np.clip(LEGEND_WIDTH // max(map(len, labels), default=1), 1, 3))
+def _legend(ax: Axes, handles: Sequence[Artist], labels: list[str], width: int = LEGEND_WIDTH) -> Axes:
+    columns = int(np.clip(width // max(map(len, labels), default=1), 1, 3))
     legend = ax.legend(
         handles,
         labels,

@@ -49,8 +49,11 @@ class Effort(NamedTuple):
     gap: float  # the first duality gap, as a multiple of the headroom
 
 
-# Poles need only a direction, for the line search. A norm's kinks need the round's own minimum.
+# Poles need only a direction, for the line search.
 ON_POLES = Effort(3.0, 1.0, 4, 0.3, 5.0)
+# The Hermite form is small, and its level says less about the poles, so it is solved more fully.
+ON_POLYNOMIALS = Effort(3.0, 1.0, 10, 0.1, 1.0)
+# A norm's kinks need the round's own minimum.
 ON_NORMS = Effort(10.0, 0.1, 20, 0.1, 1.0)
 
 
@@ -132,7 +135,7 @@ class Lifting:
                 posed = hermite_round(self.stage, self.task, theta, self.width)
             else:
                 posed = lyapunov_round(self.stage, self.task, theta, self.width, headroom=self.headroom)
-            run = self._solved(posed, self.effort)
+            run = self._solved(posed, ON_POLYNOMIALS if formulation == "hermite" else self.effort)
         except np.linalg.LinAlgError:
             return np.zeros_like(theta)
         self.last = (run.lifting_gap, run.history[-1].penalty) if run.history else (None, None)

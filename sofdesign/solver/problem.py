@@ -19,7 +19,7 @@ FEASIBILITY_TOLERANCE = 1e-6
 # Large terms cannot be cancelled to an absolute tolerance, so this share of their size is also allowed.
 CANCELLATION_TOLERANCE = 1e-10
 # A block is written out densely, which is then faster, if its matrix variables are of at most this order,
-SMALL_ORDER = 15
+SMALL_ORDER = 17
 # and its sparse coefficients would take at most this many numbers.
 FEW_COEFFICIENTS = 1e6
 
@@ -157,12 +157,17 @@ class MatrixInequality:
         """Return the largest entry of each variable's matrix, and in a stack that of each block."""
         return self._parts.linear.sizes(self._count) if self._parts else np.abs(self.linear).max(axis=(-2, -1))
 
+    @cached_property
     def _product_sizes(self) -> Array:
         """Return the same for each product."""
         if self._parts is None:
-            return cast(Array, np.abs(self.quadratic).max(axis=(-2, -1)))
+            return cast(Array, np.maximum(self.quadratic.max(axis=(-2, -1)), -self.quadratic.min(axis=(-2, -1))))
         _, products, d, *_ = self._parts
         return products.sizes(d * d).reshape(d, d) if products else np.zeros((0, 0))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy is made to be changed, or since the original may have been."""
+        return {name: value for name, value in vars(self).items() if name != "_product_sizes"}
 
     def __call__(self, x: ArrayLike) -> Array:
         """Return the matrix at x."""
@@ -171,7 +176,9 @@ class MatrixInequality:
     def _terms(self, x: Array) -> tuple[Array, Array, Array]:
         if self._parts is None:
             head = x[: len(self.quadratic)]
-            return self.constant, np.tensordot(x, self.linear, 1), np.tensordot(np.outer(head, head), self.quadratic, 2)
+            size, shape = self.constant.size, self.constant.shape
+            square = np.outer(head, head).ravel().dot(self.quadratic.reshape(len(head) ** 2, size))
+            return self.constant, x.dot(self.linear.reshape(len(x), size)).reshape(shape), square.reshape(shape)
         slopes, products, d, *_ = self._parts
         square = products.linear(np.outer(x[:d], x[:d]).ravel()) if products else 0 * self.constant
         return self.constant, symmetric_part(slopes.linear(x)), square
@@ -181,7 +188,7 @@ class MatrixInequality:
         terms = np.array(self._terms(x))
         if _least_eigenvalue(terms.sum(axis=0)) > 0:
             return True
-        data = np.maximum(self._slope_sizes().max(axis=0), self._product_sizes().max(axis=(0, 1), initial=0))
+        data = np.maximum(self._slope_sizes().max(axis=0), self._product_sizes.max(axis=(0, 1), initial=0))
         data, offset = np.minimum(data, 1.0), largest(self.constant, self.constant)
         data = np.where(offset > 0, FEASIBILITY_TOLERANCE * data, data)  # a small constant still has to be met
         size = np.maximum(data, largest(terms, self.constant))[..., None]
@@ -200,7 +207,7 @@ class MatrixInequality:
         return block
 
     def __repr__(self) -> str:
-        return f"MatrixInequality(m={len(self.constant)}, n={self._count}, d={len(self._product_sizes())})"
+        return f"MatrixInequality(m={len(self.constant)}, n={self._count}, d={len(self._product_sizes)})"
 
 
 class FactoredInequality(MatrixInequality):

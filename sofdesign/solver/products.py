@@ -13,12 +13,12 @@ COVER_SHARE = 0.1
 
 
 def _products(block: MatrixInequality) -> Array:
-    sizes = block._product_sizes()
+    sizes = block._product_sizes
     return np.asarray(sizes.any(axis=tuple(range(2, sizes.ndim))))
 
 
 def has_products(block: MatrixInequality) -> bool:
-    return isinstance(block, FactoredInequality) or bool(block._product_sizes().any())
+    return isinstance(block, FactoredInequality) or bool(block._product_sizes.any())
 
 
 def lifts_objective(problem: QMIProblem) -> bool:

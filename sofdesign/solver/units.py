@@ -21,14 +21,14 @@ def natural_units(problem: QMIProblem) -> Array:
 
     for block in problem.blocks:
         constant, slopes = np.abs(block.constant).max(axis=(-2, -1)), block._slope_sizes()
-        squares = np.einsum("ii...->i...", block._product_sizes())
+        squares = np.einsum("ii...->i...", block._product_sizes)
         slopes[: len(squares)] = np.maximum(slopes[: len(squares)], np.sqrt(squares * constant))
         record(constant, slopes)
     for constraint in problem.constraints:
         record(np.abs(constraint.b).max(), np.abs(constraint.A).max(axis=0))
     unsized = counts == 0
     for block in problem.blocks:  # two factors that nothing else sizes share their product's size, as in x y >= 1e8
-        products, constant = block._product_sizes(), np.abs(block.constant).max(axis=(-2, -1))
+        products, constant = block._product_sizes, np.abs(block.constant).max(axis=(-2, -1))
         own, slopes = np.flatnonzero(unsized[: len(products)]), np.zeros((len(logs), *constant.shape))
         slopes[own] = np.sqrt(products[np.ix_(own, own)].max(axis=1, initial=0) * constant)
         record(constant, slopes)

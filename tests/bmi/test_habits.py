@@ -124,3 +124,13 @@ def test_a_product_meets_its_constant_at_any_size(least, global_search):
     x, y = (cp.Variable(bounds=[0, 1 if global_search else np.inf]) for _ in "xy")
     problem = cp.Problem(cp.Minimize((x + y) / least**0.5), [x * y >= least])
     assert problem.solve(method="bmi", global_search=global_search) == pytest.approx(2, rel=1e-3)
+
+
+@pytest.mark.parametrize("side", [1, -1])
+@pytest.mark.parametrize("n", [2, 5])
+def test_a_lyapunov_equation_reaches_the_riccati_solution_whichever_way_it_is_typed(n, side):
+    A, B = np.eye(n, k=1) + 0.5 * np.eye(n), np.eye(n)[:, -1:]
+    K, P = cp.Variable((1, n)), cp.Variable((n, n), symmetric=True)
+    equation = side * ((A + B @ K).T @ P + P @ (A + B @ K) + np.eye(n) + K.T @ K) == 0
+    value = cp.Problem(cp.Minimize(cp.trace(P)), [equation, P >> 0]).solve(method="bmi")
+    assert value == pytest.approx(scipy.linalg.solve_continuous_are(A, B, np.eye(n), 1).trace(), rel=1e-4)

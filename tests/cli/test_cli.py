@@ -75,3 +75,10 @@ def test_a_users_compleib_folder(tmp_path, monkeypatch):
     assert sof.compleib.names() == ["HE1", "ZZ2", "ZZ10"]
     assert sof.compleib.load("zz2").C.dtype == float
     assert scipy.sparse.issparse(sof.compleib.load("ZZ10").A)
+
+
+def test_the_shipped_plant_says_that_it_has_no_channel_and_where_to_get_one(capsys, monkeypatch):
+    monkeypatch.delenv("SOFDESIGN_COMPLEIB", raising=False)
+    assert main(["design", "HE1", "--objective", "hinf"]) == 2
+    error = capsys.readouterr().err
+    assert "the HE1 that comes with sofdesign has none" in error and "sofdesign models import PATH" in error

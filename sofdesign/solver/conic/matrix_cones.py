@@ -176,9 +176,31 @@ class Lifting(MatrixCone):
         block[:k, :k] = 2 * self.flat.dot(images.reshape(self.flat.shape).T)
         block[:k, k:] = pack(mixed + mixed.swapaxes(1, 2))
         block[k:, :k] = block[:k, k:].T
-        rows, columns, _ = triangle(self.p)
-        by_row, by_column = G22.take(rows, axis=1), G22.take(columns, axis=1)
-        kronecker = by_row.take(rows, axis=0) * by_column.take(columns, axis=0)
-        kronecker += by_row.take(columns, axis=0) * by_column.take(rows, axis=0)
-        np.multiply(kronecker, _kronecker_weights(self.p), out=block[k:, k:])
+        block[k:, k:] = _kronecker(G22)
         return block
+
+
+class Slack(Lifting):
+    """``S >= 0``: a lifting with no W, which needs none of its arithmetic."""
+
+    def __init__(self, order: int, start: int) -> None:
+        super().__init__(np.zeros((0, order, 0)), np.zeros(0, dtype=int), start)
+
+    def linear(self, v: Array) -> Array:
+        return unpack(v[self.lifted])
+
+    def adjoint(self, z: Array) -> Array:
+        return pack(z)
+
+    def schur(self, R: Array) -> Array:
+        return _kronecker(R.dot(R.T))
+
+
+def _kronecker(G: Array) -> Array:
+    """Return the matrix of ``G @ Y @ G`` on a packed Y."""
+    rows, columns, _ = triangle(len(G))
+    by_row, by_column = G.take(rows, axis=1), G.take(columns, axis=1)
+    kronecker: Array = by_row.take(rows, axis=0) * by_column.take(columns, axis=0)
+    kronecker += by_row.take(columns, axis=0) * by_column.take(rows, axis=0)
+    kronecker *= _kronecker_weights(len(G))
+    return kronecker

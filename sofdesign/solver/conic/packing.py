@@ -15,18 +15,26 @@ def triangle(order: int) -> tuple[Array, Array, Array]:
     return rows, columns, np.where(rows == columns, 1.0, math.sqrt(2.0))
 
 
+@cache
+def _places(order: int) -> tuple[Array, Array, Array]:
+    """Return where the packed entries lie in a flat matrix, and which of them each entry is, with its factor."""
+    rows, columns, weights = triangle(order)
+    spread = np.empty((order, order), dtype=int)
+    spread[rows, columns] = spread[columns, rows] = np.arange(len(rows))
+    return rows * order + columns, spread, 1 / weights[spread]
+
+
 def pack(matrices: Array) -> Array:
     """Pack the last two axes, which hold symmetric matrices, into one (Clarabel's order)."""
-    rows, columns, weights = triangle(matrices.shape[-1])
-    return matrices[..., rows, columns] * weights
+    order = matrices.shape[-1]
+    packed: Array = matrices.reshape(*matrices.shape[:-2], order**2).take(_places(order)[0], axis=-1)
+    return packed * triangle(order)[2]
 
 
 def unpack(packed: Array) -> Array:
     """Invert `pack`."""
-    order = math.isqrt(2 * packed.shape[-1])
-    rows, columns, weights = triangle(order)
-    matrices = np.empty((*packed.shape[:-1], order, order))
-    matrices[..., rows, columns] = matrices[..., columns, rows] = packed / weights
+    _, spread, factors = _places(math.isqrt(2 * packed.shape[-1]))
+    matrices: Array = packed.take(spread, axis=-1) * factors
     return matrices
 
 

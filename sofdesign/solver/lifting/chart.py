@@ -13,14 +13,14 @@ import scipy
 from ..._base import Array, Deadline
 from ..conic.cones import Cone, Lorentz, Orthant, adjoint
 from ..conic.implicit import Implicit
-from ..conic.matrix_cones import Semidefinite
+from ..conic.matrix_cones import Semidefinite, Slack
 from ..conic.packing import pack, triangle, unpack
 from ..conic.program import RANK_TOLERANCE
 from ..problem import FactoredInequality, QMIProblem
 from ..products import has_products, lifted_variables, lifts_objective, matrix_variables
 from .equalities import Equalities
 from .relaxation import box_rows, checked_size, entrywise_block
-from .tangents import Entrywise, Factored, ImplicitEntrywise, ImplicitFactored, implicit_block, slack_cone
+from .tangents import Entrywise, Factored, ImplicitEntrywise, ImplicitFactored, implicit_block
 
 # A constraint that the start breaks is relaxed by a shift, which is charged like S. The shift starts at this many
 # times S for each degree of its cone, so that its price exceeds the constraint's pull.
@@ -44,7 +44,7 @@ class Chart:
         self.matrices = [replace(each, scale=each.scale * units[each.numbers]) for each in matrix_variables(problem)]
         self.entries = slice(n, n + d * (d + 1) // 2)
         self.size = checked_size(problem, d, dense=False, matrices=self.matrices)
-        self.liftings = [slack_cone(d, n)] if d else []
+        self.liftings = [Slack(d, n)] if d else []
         self.constraints: list[Cone] = []
         self._sizes: list[Array | float] = []
         self._factored: dict[int, Factored | ImplicitFactored] = {}
@@ -159,7 +159,10 @@ class Chart:
     def admit(self, x: Array, spread: float) -> Array:
         """Return a start at x with ``S = spread I``, and give a shift to each cone that it is not well inside."""
         u, degrees = self.point(x, spread), []
-        for cone, margin in zip(self.constraints, self._margins(u), strict=True):
+        if not min(margins := self._margins(u)) > 0:
+            u += self._raised_level(min(1.0, 10 * spread) / 3 - np.array(margins))
+            margins = self._margins(u)
+        for cone, margin in zip(self.constraints, margins, strict=True):
             if not margin > 1e-3 * min(1.0, spread):
                 room = min(1.0, 10 * spread) - 1.5 * margin
                 cone.append(self.size, room / (SHIFT_SIZE * spread * cone.degree) * cone.identity)
@@ -170,6 +173,16 @@ class Chart:
             self._allowances.append(1 + np.array(degrees))  # a cone with no interior needs its shift for ever
             self._count()
         return np.concatenate((u, SHIFT_SIZE * spread * np.array(degrees)))
+
+    def _raised_level(self, lacks: Array) -> Array | float:
+        """A level, which the objective lowers and which widens each block, does better than a shift."""
+        problem, count, cost = self.problem, len(self.problem.blocks), self.cost[: self.n]
+        for k in np.flatnonzero(cost * np.isinf(np.where(cost > 0, problem.upper, problem.lower)))[: min(count, 1)]:
+            du = np.eye(1, self.size, int(k))[0] * np.sign(cost[k])
+            rises = np.array([cone.margin(rise) for cone, rise in zip(self.cones, self.changes(du, du), strict=True)])
+            if rises[:count].min() > 0 and rises.min() >= 0 and not self.E[:, k].any():
+                return du * max(0.0, float((lacks[:count] / rises[:count]).max()))
+        return 0.0
 
     def exactness(self, z: list[Array]) -> float:
         """Return the least eigenvalue of the slacks' duals."""

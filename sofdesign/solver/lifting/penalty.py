@@ -41,6 +41,8 @@ DEEP = 10.0
 SHORT, CAUTION, LONG = 0.3, (0.01, 1.0), 0.9
 # Steps shorter than this, that many times in a row, are a breakdown.
 STALL_LENGTH, STALL_COUNT = 1e-5, 5
+# At a minimum of the merit, the objective has at most about this share of the duality gap left to fall.
+LEFT_TO_FALL = 0.6
 
 
 class PenaltyLoop:
@@ -55,6 +57,7 @@ class PenaltyLoop:
         self.length, self.caution, self.swollen = 1.0, 0.0, False
         self.steps_at_t, self.stalls, self.stiffenings = 0, 0, 0
         self.forked = False  # it has met negative curvature, where another run might have turned the other way
+        self.floor = -np.inf  # about the least objective in the valley of its last minimum
         self.depth = DEEP * max(1.0, abs(chart.objective(u)))
         self.accepted, self.accuracy = self.point, np.inf
 
@@ -99,6 +102,7 @@ class PenaltyLoop:
             self._grow(WEIGHT_GROWTH, PENALTY_GROWTH)
             model = self._model()
         elif centred:
+            self.floor = (self.chart.objective(self.point.u) - LEFT_TO_FALL * self.duality_gap) * self.chart.cost_unit
             gap = self.duality_gap / self._size()
             if gap <= ACCEPTABLE and self._stationary():
                 self.accepted, self.accuracy = self.point, gap

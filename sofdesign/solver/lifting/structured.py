@@ -13,7 +13,7 @@ from ..._base import Array
 from ..affine import Affine, MatrixVariable, symmetric_part
 from ..conic.cones import Frame
 from ..conic.implicit import Implicit
-from ..conic.matrix_cones import Lifting, MatrixFrame
+from ..conic.matrix_cones import MatrixFrame, Slack
 from ..conic.program import RANK_TOLERANCE
 from .chart import Chart
 from .equations import Reduced
@@ -67,7 +67,7 @@ class StructuredEquations:
         for cone, frame in zip(self.chart.cones, frames, strict=True):
             if isinstance(cone, Implicit):
                 self.maps.append(cast(MatrixFrame, frame).R.T @ cone.affine @ cast(MatrixFrame, frame).R)
-            elif isinstance(cone, Lifting):
+            elif isinstance(cone, Slack):
                 self.liftings.append((cone.variable, frame.to_dual(cone.identity)))
             else:
                 self.rows.append((cone.columns, frame.scaled(cone.matrix)))
@@ -165,10 +165,12 @@ class StructuredEquations:
         return du
 
     def solve(self, right: Array) -> Array:
-        du = self._unconstrained(right)
-        if len(self.E):
-            du -= np.linalg.lstsq(self.E @ self.normals.T, self.E @ du)[0] @ self.normals
-        return du
+        """Equalities on the matrix variables pull first, so that the error is a share of what they leave."""
+        if not len(self.E):
+            return self._unconstrained(right)
+        coupling = self.E @ self.normals.T
+        du = self._unconstrained(right - np.linalg.lstsq(coupling.T, self.normals @ right)[0] @ self.E)
+        return cast(Array, du - np.linalg.lstsq(coupling, self.E @ du)[0] @ self.normals)
 
 
 def _whitening(gram: Array) -> Array:

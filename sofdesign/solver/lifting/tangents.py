@@ -1,6 +1,6 @@
 """Cones whose constraints are quadratic in (x, S), and which are moved to stay tangent to them."""
 
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import scipy
@@ -9,7 +9,7 @@ from ..._base import Array
 from ..affine import Affine, MatrixVariable
 from ..conic.cones import Cone
 from ..conic.implicit import Implicit
-from ..conic.matrix_cones import Lifting, transposed
+from ..conic.matrix_cones import Slack, transposed
 from ..conic.packing import symmetric_basis
 from ..problem import FactoredInequality, MatrixInequality, Parts
 from .relaxation import column_span, orthonormal_span, semidefinite
@@ -25,7 +25,7 @@ class Factored:
         self.size = max(np.abs(block.constant).max(), np.abs(linear).max(), product) or 1.0
         self.U, self.V, self.shapes = U / self.size, V, (U.shape[1:], V.shape[1:])
         span = column_span(U - transposed(V))
-        self.slack = slack_cone(span.shape[1], start)
+        self.slack = Slack(span.shape[1], start)
         coefficients = np.concatenate((linear / self.size, span @ symmetric_basis(self.slack.p) @ span.T))
         columns = np.r_[np.arange(len(units)), self.slack.columns]
         self.cone = semidefinite(block.constant / self.size, coefficients, columns, self.used)
@@ -70,7 +70,7 @@ class ImplicitFactored:
         self.size = max(np.abs(block.constant).max(), linear.sizes(n).max(), U.sizes(n).max() * V.sizes(n).max()) or 1.0
         self.U, self.V = U * (1 / self.size), V
         span = orthonormal_span(np.concatenate((U.T.row_span(), V.row_span())))
-        self.slack = slack_cone(span.shape[1], start)
+        self.slack = Slack(span.shape[1], start)
         S = span @ Affine.variable(self.slack.variable) @ span.T
         self.cone = Implicit(linear * (1 / self.size) + S, self.slack.lifted.stop)
 
@@ -103,27 +103,22 @@ def implicit_block(block: MatrixInequality, units: Array, lifted: Array) -> tupl
     return Implicit(affine * (1 / size), count), size
 
 
-def slack_cone(order: int, start: int) -> Lifting:
-    """Return the cone S >= 0: a lifting with no W."""
-    return Lifting(np.zeros((0, order, 0)), np.zeros(0, dtype=int), start)
-
-
 class Entrywise:
     """A cone that holds entries of Y = x x' + S. Its slopes in x follow from those in S."""
 
     def __init__(self, cone: Cone, lifted: Array, entries: slice) -> None:
         self.cone, self.held = cone, np.isin(lifted, cone.columns)
-        self.positions = np.searchsorted(cone.columns, lifted[self.held])
-        self.slopes = cone.matrix[:, self.positions]
-        self.first = int(np.searchsorted(cone.columns, entries.start))
-        self.entries = cone.columns[self.first :] - entries.start
+        self.positions: Any = np.searchsorted(cone.columns, lifted[self.held])
+        if len(self.positions) and np.ptp(self.positions) < len(self.positions):
+            self.positions = np.s_[self.positions[0] : self.positions[-1] + 1]
+        self.slopes = cone.matrix[:, self.positions].copy()
+        first = int(np.searchsorted(cone.columns, entries.start))
+        self.entries = cone.columns[first:] - entries.start
+        self.products = np.ascontiguousarray(cone.matrix[:, first:])
 
     def tilt(self, slopes: Array) -> None:
         """`slopes` is the derivative of the packed x x'."""
-        matrix = self.cone.matrix
-        matrix[:, self.positions] = (
-            self.slopes + matrix[:, self.first : self.first + len(self.entries)] @ slopes[self.entries][:, self.held]
-        )
+        self.cone.matrix[:, self.positions] = self.slopes + self.products.dot(slopes[self.entries][:, self.held])
 
 
 class ImplicitEntrywise:

@@ -19,7 +19,7 @@ NUDGE = 1e-3
 INSET = 0.01
 # The barrier weight and penalty of a start, for data of unit size. A weak penalty follows the relaxation at first, the
 # usual one takes the fewest steps, a stiff one goes downhill from its point, and the user's start must keep its basin.
-WEAK, USUAL, STIFF, LOCAL = (0.1, 0.3), (0.1, 1.0), (0.01, 1.0), (3e-3, 3.0)
+WEAK, USUAL, STIFF, LOCAL = (0.1, 0.3), (0.1, 1.0), (0.03, 1.0), (3e-3, 3.0)
 # While a feasible start is better than the run from it, that run is repeated this many times stiffer.
 STIFFENING = (1.0, 30.0, 1e3)
 # From a strictly feasible point, S starts at this share of the constraints' margin.
@@ -41,7 +41,7 @@ RESTARTS = 24
 # starts weighs them afresh, within this many decades.
 REWEIGHING = 1.5
 # A run this close to a known solution, in working units and in duality gap, would only find it again.
-SAME_POINT, SAME_GAP = 0.03, 0.02
+SAME_POINT, SAME_GAP = 0.3, 0.5
 # Objectives within this share of each other are equally good.
 TIE = 1e-6
 # Up to this many unknowns and barrier terms a step takes milliseconds, and further starts may look for a better
@@ -155,6 +155,8 @@ class Starts:
         if not self.found:
             return self._stuck(loop)
         x, known = loop.x, self.found[0]
+        if loop.floor > self.problem.objective(known):
+            return True
         if len(loop.history) == GAMBLE_STEPS:
             return self._as_good(known, self.problem.objective(x)) or not self.problem._is_feasible(x)
         return bool(np.abs((x - known) / self.units).max() < SAME_POINT and loop.duality_gap < SAME_GAP)
