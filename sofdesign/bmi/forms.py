@@ -12,8 +12,8 @@ import scipy
 
 from .._base import Array, real_array
 from ..solver.affine import Affine, MatrixVariable
+from ..solver.blocks import SMALL_ORDER
 from ..solver.conic.program import RANK_TOLERANCE
-from ..solver.problem import SMALL_ORDER
 from .polynomials import Expander, Polynomial, degree, kind
 from .unknowns import is_symmetric
 

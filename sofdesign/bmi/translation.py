@@ -7,8 +7,9 @@ import numpy as np
 
 from .._base import Array, require_memory
 from ..solver import ConicConstraint, FactoredInequality, MatrixInequality, QMIProblem
+from ..solver.blocks import Parts
 from ..solver.branching.tightening import with_implied_bounds
-from ..solver.problem import ConeName, Parts
+from ..solver.problem import ConeName
 from ..solver.products import product_variables
 from .conic import conic_constraints, conic_objective
 from .forms import Form, Forms

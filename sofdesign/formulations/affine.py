@@ -10,7 +10,7 @@ import numpy as np
 from .._base import Array
 from ..solver import FactoredInequality, MatrixInequality, QMIProblem
 from ..solver.affine import Affine, MatrixVariable, symmetric_part
-from ..solver.problem import Parts
+from ..solver.blocks import Parts
 
 # A round may shrink each Lyapunov matrix, which starts as I, by this factor. The solver's damping limits its growth.
 SHRINKAGE = 0.03

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base import Array
 from ..solver.affine import Affine
-from ..solver.problem import Parts
+from ..solver.blocks import Parts
 from .affine import Level, Piece, adjoint, real_form
 
 

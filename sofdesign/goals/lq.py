@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from .._base import Array, real_array
 from ..plant.plant import Plant
-from ..solver.problem import SYMMETRY_TOLERANCE
+from ..solver.blocks import SYMMETRY_TOLERANCE
 from .h2 import H2
 from .norm import dense_plants, regulated
 

@@ -81,7 +81,7 @@ class _View:
         self.box = np.c_[problem.lower, problem.upper][self.shown]
         if not (np.isfinite(self.box).all() and (self.box[:, 0] < self.box[:, 1]).all()):
             raise ValueError(f"plot_lifting needs a range for {' and '.join(self.names)}; set lower and upper")
-        self.grid = np.stack(np.meshgrid(*(np.linspace(*ends, GRID) for ends in self.box)), axis=-1)
+        self.grid = np.stack(np.meshgrid(*(np.linspace(low, high, GRID) for low, high in self.box)), axis=-1)
         x = np.tile(self.last, (*self.grid.shape[:-1], 1))
         x[..., self.shown] = self.grid
         self.room, self.surface = _room(problem, x), (x[..., self.lifted] ** 2).sum(axis=-1)
@@ -179,7 +179,9 @@ def _parabola(ax: Axes, view: _View) -> None:
     handles[0].set_label("lifted set")
     handles += ax.plot(x, view.surface, color=GREY, label="Y = x²")
     handles += ax.plot(x, np.where(view.room >= 0, view.surface, np.nan), color=GREEN, linewidth=5, label="feasible")
-    handles.append(ax.vlines(*view.path.T, view.heights, color=ORANGE, linestyles=":", label="gaps"))
+    handles.append(
+        ax.vlines(view.path[:, 0], view.path[:, 1], view.heights, color=ORANGE, linestyles=":", label="gaps")
+    )
     handles += _iterates(ax, view.path[:, 0], view.heights)
     ax.set_ylim(top=1.15 * max(view.surface.max(), view.heights.max()))
     finish(ax, "Lifted, it is convex", view.names[0], "Y", handles, LEGEND_WIDTH)

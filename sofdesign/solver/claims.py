@@ -6,11 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from .._base import Array, Deadline, TooLargeError, one_blas_thread
+from .blocks import FactoredInequality
 from .conic.clarabel_bridge import ConicResult
 from .conic.convex import solve_convex
 from .lifting.certificates import lower_bound, proves_infeasible, proves_ray
 from .lifting.relaxation import Relaxation, checked_size, relax
-from .problem import ConicConstraint, FactoredInequality, QMIProblem
+from .problem import ConicConstraint, QMIProblem
 from .products import has_products, lifted_variables, product_variables
 from .units import working_units
 

@@ -5,8 +5,9 @@ import scipy
 
 from .._base import Array, Deadline
 from .affine import Affine, MatrixVariable
+from .blocks import FactoredInequality, MatrixInequality
 from .conic.program import RANK_TOLERANCE
-from .problem import FactoredInequality, MatrixInequality, QMIProblem
+from .problem import QMIProblem
 
 # The share of the remaining time that finding a smallest cover may take; any cover serves if it runs out.
 COVER_SHARE = 0.1

@@ -3,7 +3,8 @@
 import numpy as np
 
 from .._base import Array
-from .problem import FactoredInequality, MatrixInequality, QMIProblem
+from .blocks import FactoredInequality, MatrixInequality
+from .problem import QMIProblem
 
 # Handling one more object in a Newton step takes about as long as this many floating-point operations.
 OVERHEAD = 1e6

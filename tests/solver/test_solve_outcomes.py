@@ -196,7 +196,7 @@ def test_clarabel_takes_over_after_a_breakdown(monkeypatch):
 
 @every_method
 @pytest.mark.parametrize("box", [2, np.inf])
-@pytest.mark.parametrize("readings", [1, 8, 14])
+@pytest.mark.parametrize("readings", [1, 6, 10])
 def test_every_loop_watches_the_clock(monkeypatch, method, box, readings):
     """The clock advances by a second each time it is read, so the test does not depend on the machine."""
     clock = itertools.count()

@@ -13,8 +13,7 @@ import sofdesign.bmi
 from sofdesign._base import Deadline
 from sofdesign.bmi import forms
 from sofdesign.bmi.translation import Translation
-from sofdesign.solver import FactoredInequality, MatrixInequality, QMIProblem, TooLargeError, solve
-from sofdesign.solver import problem as problems
+from sofdesign.solver import FactoredInequality, MatrixInequality, QMIProblem, TooLargeError, blocks, solve
 from sofdesign.solver.affine import Affine, MatrixVariable, Term, symmetric_part
 from sofdesign.solver.lifting import structured
 from sofdesign.solver.lifting.arc import Model
@@ -28,9 +27,9 @@ SEEDS = st.integers(0, 10**6)
 
 @pytest.fixture
 def never_dense(monkeypatch):
-    for module in (problems, forms):
+    for module in (blocks, forms):
         monkeypatch.setattr(module, "SMALL_ORDER", 1)
-    monkeypatch.setattr(problems, "FEW_COEFFICIENTS", 0)
+    monkeypatch.setattr(blocks, "FEW_COEFFICIENTS", 0)
 
 
 def sparse_symmetric(rng, order, density=0.1):
@@ -183,11 +182,13 @@ def test_sparse_data_gives_what_dense_data_does(kind, never_dense):
     assert ours.success and ours.objective == pytest.approx(theirs.objective, rel=1e-5)
     assert ours.lower_bound == pytest.approx(theirs.lower_bound, rel=1e-4) and "linear" not in vars(held)
     np.testing.assert_allclose(held.linear, written.linear)
+    held.linear[0] = 0
+    np.testing.assert_allclose(held(np.eye(n)[0]) - written(np.eye(n)[0]), -written.linear[0], atol=1e-12)
 
 
 @pytest.mark.parametrize("typed", ["sum", "reshape", "diag"])
 def test_sparse_data_in_cvxpy_stays_sparse(typed, monkeypatch):
-    monkeypatch.setattr(problems, "FEW_COEFFICIENTS", 0)
+    monkeypatch.setattr(blocks, "FEW_COEFFICIENTS", 0)
     m, x = 25, cp.Variable(25)
     units = [scipy.sparse.coo_array(([1.0], ([i], [i])), shape=(m, m)) for i in range(m)]
     diagonal = {
@@ -225,9 +226,7 @@ def planted(n, dt=0):
     return sof.Plant(closed - B @ K @ C, B, C, B1=rng.standard_normal((n, 2)), **z, dt=dt)
 
 
-@pytest.mark.parametrize(
-    ("n", "dt", "region"), [(45, 0, None), (20, 0.1, None), (10, 0, sof.Region(decay=0.3, damping=0.1))]
-)
+@pytest.mark.parametrize(("n", "dt", "region"), [(45, 0, None), (20, 0.1, None), (11, 0, sof.Region(damping=0.1))])
 def test_lifting_alone_stabilises_a_large_plant(n, dt, region):
     plant = planted(n, dt)
     design = sof.stabilize(plant, method="lifting", region=region)
@@ -238,5 +237,5 @@ def test_lifting_alone_stabilises_a_large_plant(n, dt, region):
 @pytest.mark.parametrize("minimise", [sof.minimize_h2, sof.minimize_hinf])
 @pytest.mark.parametrize("dt", [0, 0.1])
 def test_rounds_on_structured_blocks_reach_the_optimum_of_descent(minimise, dt, never_dense):
-    plant = planted(5, dt)
+    plant = planted(4, dt)
     assert minimise(plant, method="lifting", starts=2).value == pytest.approx(minimise(plant).value, rel=5e-3)

@@ -11,8 +11,9 @@ from itertools import product
 import numpy as np
 
 from ..._base import Array, require_memory
+from ..blocks import MatrixInequality
 from ..lifting.relaxation import relax
-from ..problem import ConicConstraint, MatrixInequality, QMIProblem
+from ..problem import ConicConstraint, QMIProblem
 from ..products import lifts_objective, product_graph
 
 

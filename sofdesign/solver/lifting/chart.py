@@ -11,12 +11,13 @@ import numpy as np
 import scipy
 
 from ..._base import Array, Deadline
+from ..blocks import FactoredInequality
 from ..conic.cones import Cone, Lorentz, Orthant, adjoint
 from ..conic.implicit import Implicit
 from ..conic.matrix_cones import Semidefinite, Slack
 from ..conic.packing import pack, triangle, unpack
 from ..conic.program import RANK_TOLERANCE
-from ..problem import FactoredInequality, QMIProblem
+from ..problem import QMIProblem
 from ..products import has_products, lifted_variables, lifts_objective, matrix_variables
 from .equalities import Equalities
 from .relaxation import box_rows, checked_size, entrywise_block
@@ -181,7 +182,7 @@ class Chart:
             du = np.eye(1, self.size, int(k))[0] * np.sign(cost[k])
             rises = np.array([cone.margin(rise) for cone, rise in zip(self.cones, self.changes(du, du), strict=True)])
             if rises[:count].min() > 0 and rises.min() >= 0 and not self.E[:, k].any():
-                return du * max(0.0, float((lacks[:count] / rises[:count]).max()))
+                return np.asarray(du * max(0.0, (lacks[:count] / rises[:count]).max()))
         return 0.0
 
     def exactness(self, z: list[Array]) -> float:

@@ -18,6 +18,8 @@ TOLERANCE = 2e-7
 # Where the infimum lies at infinity, each further digit costs more than all before it. So a run ends sooner as its
 # next minimum takes longer: at this gap after that many steps, and at the cube of their share of it before.
 ACCEPTABLE, SLOW_STEPS = 1e-2, 300
+# A run that was only cut short has converged at this gap.
+CUT_SHORT = 1e-3
 # A descent has ended when as many steps again would gain under this share of the duality gap.
 REMAINDER = 0.3
 # Down to this gap, a run that has met no negative curvature only needs to come near each minimum.
@@ -85,9 +87,11 @@ class PenaltyLoop:
             except np.linalg.LinAlgError:
                 return self._result(SolverStatus.BREAKDOWN)
             done = self.accuracy <= max(TOLERANCE, ACCEPTABLE * min(self.steps_at_t / SLOW_STEPS, 1) ** 3)
-            if done or self._lost() or (stop is not None and stop(self)):
+            if done or self._lost():
                 return self._result(SolverStatus.NOT_FOUND)
-        return self._result(SolverStatus.TIME_LIMIT)
+            if stop is not None and stop(self):
+                return self._result(SolverStatus.NOT_FOUND, CUT_SHORT)
+        return self._result(SolverStatus.TIME_LIMIT, CUT_SHORT)
 
     def step(self) -> None:
         """Adapt t or mu if the merit is at its minimum, and then lower it, unless the run has converged."""
@@ -163,8 +167,8 @@ class PenaltyLoop:
         if self.stalls == STALL_COUNT:
             raise np.linalg.LinAlgError("the steps have stalled")
 
-    def _result(self, failure: SolverStatus) -> Run:
-        chart, solved = self.chart, self.accuracy <= ACCEPTABLE
+    def _result(self, failure: SolverStatus, acceptable: float = ACCEPTABLE) -> Run:
+        chart, solved = self.chart, self.accuracy <= acceptable
         ahead = chart.objective(self.point.u) < chart.objective(self.accepted.u) and chart.problem._is_feasible(self.x)
         u, _, z = self.accepted if solved and not ahead else self.point
         status = SolverStatus.SOLVED if solved else failure

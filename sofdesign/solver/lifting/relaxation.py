@@ -9,11 +9,12 @@ import numpy as np
 
 from ..._base import Array, require_memory
 from ..affine import MatrixVariable
+from ..blocks import FactoredInequality, MatrixInequality, largest
 from ..conic.cones import Cone, Lorentz, Orthant
 from ..conic.matrix_cones import Lifting, Semidefinite
 from ..conic.packing import pack, symmetric_basis, triangle
 from ..conic.program import RANK_TOLERANCE, Program
-from ..problem import FactoredInequality, MatrixInequality, QMIProblem, largest
+from ..problem import QMIProblem
 from ..products import lifted_variables
 from ..solution import Iteration
 

@@ -7,11 +7,11 @@ import scipy
 
 from ..._base import Array
 from ..affine import Affine, MatrixVariable
+from ..blocks import FactoredInequality, MatrixInequality, Parts
 from ..conic.cones import Cone
 from ..conic.implicit import Implicit
 from ..conic.matrix_cones import Slack, transposed
 from ..conic.packing import symmetric_basis
-from ..problem import FactoredInequality, MatrixInequality, Parts
 from .relaxation import column_span, orthonormal_span, semidefinite
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._base import Array, Deadline
+from ..blocks import FactoredInequality
 from ..problem import QMIProblem
 from ..products import has_products, product_variables
 from ..solution import Run, SolverStatus
@@ -57,6 +58,8 @@ class Starts:
         self.damping, self.rng = Damping.of(problem, units, deadline), np.random.default_rng(0)
         self.curved = bool(len(product_variables(problem)))
         self.loose = self.damping.loose
+        # Lifted as one matrix, a product has so weak a relaxation that following it leads to no better minimum.
+        self.factored = any(isinstance(block, FactoredInequality) for block in problem.blocks)
         self.centre = np.clip(0.0, problem.lower, problem.upper)
         self.found: list[Array] = []
         self.forked = False
@@ -81,7 +84,7 @@ class Starts:
             yield self._run(x, *(WEAK if small else USUAL), chart=chart)
         if not self.curved and not self.found:
             yield self._gap_first(x, 0.0)
-        elif small and self.loose and not self.found:
+        elif small and self.loose and not (self.found and self.factored):
             yield self._run(x, *WEAK, self._futile)
         elif small and self.forked and not self.loose:
             yield self._run(x, *USUAL, self._futile)
