@@ -1,6 +1,6 @@
 """Redo the measurements in docs/internals/benchmarks.md that `sofdesign bench` does not cover.
 
-python benchmarks/measure.py thresholds | exact | units | heat
+python benchmarks/measure.py step | exact | units | heat
 """
 
 import argparse
@@ -8,11 +8,16 @@ import resource
 import subprocess
 import sys
 import time
+import tracemalloc
 
 import numpy as np
 
 import sofdesign as sof
+from sofdesign._base import Deadline, one_blas_thread
 from sofdesign.proofs.certificate import certify
+from sofdesign.solver.lifting.chart import Chart
+from sofdesign.solver.lifting.damping import Damping
+from sofdesign.solver.lifting.penalty import PenaltyLoop
 
 
 def planted(n, seed):
@@ -27,15 +32,23 @@ def timed(function, *arguments, **options):
     return function(*arguments, **options), time.process_time() - start
 
 
-def thresholds():
-    """The cost of each method's first start, by order."""
-    print("| states | lifting, ms | direct, ms |\n|---|---|---|")
-    for n in (4, 6, 8, 10, 12, 16, 24):
-        times = [
-            np.median([timed(sof.stabilize, planted(n, seed)[0], method=method, starts=1)[1] for seed in range(9)])
-            for method in ("lifting", "direct")
-        ]
-        print(f"| {n} | {1e3 * times[0]:.0f} | {1e3 * times[1]:.0f} |")
+def step(n=None):
+    """Time and peak memory of one Newton step on a Lyapunov BMI, each size in a process of its own."""
+    if n is None:
+        print("| states | unknowns | ms | MB of the step | peak MB of the process |\n|---|---|---|---|---|", flush=True)
+        for size in (10, 30, 100, 130):
+            subprocess.run([sys.executable, __file__, "step", str(size)], check=True)
+        return
+    posed = sof.formulate(planted(n, 0)[0], gain_bound=10)
+    units = np.ones(len(posed.x0))
+    chart = Chart(posed.problem, units)
+    loop = PenaltyLoop(chart, Damping.of(posed.problem, units, Deadline(60)), posed.x0, 1 / chart.degree, 10.0)
+    with one_blas_thread():
+        seconds = np.median([timed(loop.step)[1] for _ in range(9)])
+        tracemalloc.start()
+        loop.step()
+    own, peak = tracemalloc.get_traced_memory()[1] / 2**20, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    print(f"| {n} | {chart.size:,} | {1e3 * seconds:.3g} | {own:.2g} | {peak:.0f} |")
 
 
 def exact():
@@ -80,10 +93,10 @@ def heat(n=None):
 
 
 if __name__ == "__main__":
-    measurements = {function.__name__: function for function in (thresholds, exact, units, heat)}
+    measurements = {function.__name__: function for function in (step, exact, units, heat)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("measurement", choices=measurements)
-    parser.add_argument("size", type=int, nargs="*", help="for heat, one number of states")
+    parser.add_argument("size", type=int, nargs="*", help="for step and heat, one number of states")
     arguments = parser.parse_args()
     sof.stabilize(planted(3, 0)[0])  # leave imports out of the timing
     measurements[arguments.measurement](*arguments.size)

@@ -125,7 +125,8 @@ class Forms(Expander):
                 continue
             if not (number := self.form(scalar)) or number.pairs or (name != "multiply" and not number.fixed):
                 return None
-            start, columns, slopes = number.affine.constant.item(), number.affine.columns, number.affine._stack[:, 0]
+            plain = number.affine.trace()  # which writes out any matrix variable
+            start, columns, slopes = plain.constant.item(), plain.columns, plain.matrix
             if _is_sparse(matrix) and not start and name == "multiply":
                 rows = scipy.sparse.csr_array(slopes) @ _sparse(matrix).reshape(1, -1)
                 return Form(Affine(np.broadcast_to(0.0, matrix.shape), columns, rows.tocsr()))

@@ -6,7 +6,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from cvxpy import Variable
+from cvxpy import Constant, Variable
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.reshape import reshape
 
@@ -18,6 +18,7 @@ Polynomial = Mapping[tuple[int, ...], Array]
 
 # Atoms are known by name: CVXPY's releases move these classes, and split some of them.
 _PRODUCTS = ("MulExpression", "multiply", "kron", "conv", "convolve", "einsum")
+_TAKE_SPARSE = ("AddExpression", "NegExpression", "MulExpression", "multiply", "transpose")
 _POWERS = ("power", "Power", "PowerApprox")
 
 
@@ -44,8 +45,13 @@ def is_square(expression: Any) -> bool:
 
 
 def evaluable(item: Any) -> Any:
-    """Return an expression or a constraint whose value is right: upper_tri's lacks an axis, and so broadcasts."""
+    """Return an expression or a constraint whose present value is right.
+
+    That of upper_tri lacks an axis, and so broadcasts. Most other atoms cannot take a sparse value.
+    """
     args = [evaluable(arg) for arg in item.args]
+    if kind(item) not in _TAKE_SPARSE:
+        args = [Constant(_dense(arg.value)) if hasattr(arg.value, "toarray") else arg for arg in args]
     item = item if all(new is old for new, old in zip(args, item.args, strict=True)) else item.copy(args)
     return reshape(item, item.shape, order="F") if kind(item) == "upper_tri" else item
 

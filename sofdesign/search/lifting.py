@@ -49,10 +49,10 @@ class Effort(NamedTuple):
     gap: float  # the first duality gap, as a multiple of the headroom
 
 
-# Poles need only a direction, for the line search.
-ON_POLES = Effort(3.0, 1.0, 4, 0.3, 5.0)
-# The Hermite form is small, and its level says less about the poles, so it is solved more fully.
-ON_POLYNOMIALS = Effort(3.0, 1.0, 10, 0.1, 1.0)
+# To bring poles into their region takes only a direction, for the line search.
+TO_STABILISE = Effort(3.0, 1.0, 4, 0.3, 5.0)
+# To minimise them takes more, as does the Hermite form, whose level says less about the poles.
+ON_POLES = Effort(3.0, 1.0, 10, 0.1, 1.0)
 # A norm's kinks need the round's own minimum.
 ON_NORMS = Effort(10.0, 0.1, 20, 0.1, 1.0)
 
@@ -74,7 +74,8 @@ class Lifting:
         return self.deadline.expired or self.trail.best.value <= self.trail.enough
 
     def run(self, formulation: str, rounds: int, theta: Array) -> None:
-        previous, self.effort = theta, ON_POLES if self.smoothing else ON_NORMS
+        rough = self.stage.passing < 0 and formulation == "lyapunov"
+        previous, self.effort = theta, TO_STABILISE if rough else ON_POLES if self.smoothing else ON_NORMS
         for _ in range(rounds):
             if self.done:
                 break
@@ -135,7 +136,7 @@ class Lifting:
                 posed = hermite_round(self.stage, self.task, theta, self.width)
             else:
                 posed = lyapunov_round(self.stage, self.task, theta, self.width, headroom=self.headroom)
-            run = self._solved(posed, ON_POLYNOMIALS if formulation == "hermite" else self.effort)
+            run = self._solved(posed, self.effort)
         except np.linalg.LinAlgError:
             return np.zeros_like(theta)
         self.last = (run.lifting_gap, run.history[-1].penalty) if run.history else (None, None)

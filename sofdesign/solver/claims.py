@@ -17,7 +17,7 @@ from .units import working_units
 
 # The relaxation starts this far inside its lifting cone, in squared working units.
 START_SPREAD = 0.1
-# Solving it takes as long as this many operations, times the cube of its size.
+# Solving it takes as long as this many operations for each one of a Newton step, which runs far faster.
 SOLVE_WORK = 2.0
 
 
@@ -39,7 +39,8 @@ class Claims:
             size = checked_size(self.problem, len(lifted_variables(self.problem)), dense=True)
         except TooLargeError:
             return False
-        return self.deadline.allows(SOLVE_WORK * size**2 * max(size, sum(b.constant.size for b in self.problem.blocks)))
+        scaling = sum(block.constant.size * (size + 8 * len(block.constant)) for block in self.problem.blocks)
+        return self.deadline.allows(SOLVE_WORK * size * (size**2 + scaling))
 
     @cached_property
     def solved(self) -> tuple[Relaxation, ConicResult]:

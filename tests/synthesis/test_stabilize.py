@@ -50,7 +50,7 @@ def test_structure_and_bound_apply_to_the_users_gain(method, dt, feedthrough):
 @pytest.mark.parametrize("dt", [0, 0.1])
 @pytest.mark.parametrize("gain_bound", [None, 5])
 def test_hermite_with_feedthrough_and_two_plants(dt, gain_bound):
-    plants = [planted(n, n, 1, 2, dt, K=[[1.5, -2]], feedthrough=True) for n in (2, 3)]
+    plants = [planted(n + 2, n, 1, 2, dt, K=[[1.5, -2]], feedthrough=True) for n in (2, 3)]
     design = sof.stabilize(plants, method="lifting", formulation="hermite", gain_bound=gain_bound)
     assert all(is_stable(plant, design.K) for plant in plants)
     assert len(design.poles) == 5
@@ -162,7 +162,7 @@ def test_mismatched_plants_empty_regions_and_large_liftings_are_refused():
     with pytest.raises(ValueError, match="region is empty"):
         sof.Region(decay=2, max_frequency=1)
     with pytest.raises(sof.TooLargeError, match='use method="auto"'):
-        sof.stabilize(planted(0, 100), method="lifting")
+        sof.stabilize(planted(0, 120), order=90, method="lifting")
 
 
 @pytest.mark.parametrize("name", ["AC1", "AC18", "NN6", "PAS", "ROC7", "DIS5"])

@@ -1,5 +1,6 @@
 """Cones whose constraints are quadratic in (x, S), and which are moved to stay tangent to them."""
 
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
@@ -94,6 +95,7 @@ def implicit_block(block: MatrixInequality, units: Array, lifted: Array) -> tupl
     (linear, products, d, *_), n = cast(Parts, block._parts), len(units)
     affine, Y = linear.renumbered(np.arange(n), units), MatrixVariable.packed(n, len(lifted))
     if products:
+        products = replace(products, matrix=scipy.sparse.csr_array(products.matrix))  # so that x y and y x add up
         place = np.ix_(*[np.searchsorted(lifted, np.arange(d)).clip(max=len(lifted) - 1)] * 2)
         affine += products.renumbered(
             Y.numbers[place].ravel(), (Y.scale[place] * np.outer(units[:d], units[:d])).ravel()
