@@ -9,7 +9,7 @@ from ..goals.measure import Branches
 from .bfgs import AIM, IDLE_STEPS, Probe, bfgs
 from .box import Box
 from .price import Price
-from .stage import Point, Stage, Term, Trail
+from .stage import Point, Stage, Trail
 from .task import Task
 
 # A run has stalled when this many iterations, and two more for each parameter, gain too little.
@@ -110,12 +110,6 @@ class Descent:
         """Descend once from a gain that breaks the limits."""
         self._run(self.stage, theta)
 
-    @property
-    def surrogates(self) -> tuple[Term, ...]:
-        """One for each term, or none."""
-        terms = [Term(easy, term.weight) for term in self.stage.terms if (easy := term.measure.surrogate())]
-        return tuple(terms) if len(terms) == len(self.stage.terms) and not self.stage.limits else ()
-
     def through_small_gains(self, theta: Array) -> Array:
         """Descend roughly first. Gain then costs more, which keeps a peak out of its flat valleys at high gain."""
         for tolerance in (3 * ROUGH_TOLERANCE, ROUGH_TOLERANCE / 3):
@@ -124,7 +118,7 @@ class Descent:
 
     def through_surrogate(self, theta: Array) -> Array:
         """Minimise the surrogates first, such as H2 for H-infinity, which leads into other valleys."""
-        smooth = Stage("objective", self.surrogates)
+        smooth = self.stage.surrogate or self.stage
         first = smooth.quick_value(self._gain(theta))
         trail = Trail([Point(theta, 0, first, "direct")], enough=SURROGATE_FALL * first)
         Descent(smooth, self.task, trail, self.deadline, ROUGH_TOLERANCE)._run(smooth, theta)

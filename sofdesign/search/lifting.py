@@ -15,13 +15,16 @@ from ..solver.lifting.penalty import PenaltyLoop
 from ..solver.solution import Run
 from ..solver.stacks import stacked
 from .rounds import Round, hermite_round, lyapunov_round
-from .stage import Stage, Trail
+from .stage import Point, Stage, Trail
 from .task import Task
 
 # A round that gains less than this share of the smoothed value has stalled, and the width shrinks by that factor.
 STALL, STALL_WHEN_STABLE, NARROWING = 0.02, 0.1, 5.0
 # When minimising, a round that gains less than this share of the value has converged.
 CONVERGED = 3e-4
+# On a surrogate it is this share, and there are at most that many rounds.
+ROUGH = 1e-2
+SURROGATE_ROUNDS = 10
 # Narrowing cannot help once the smoothed value is within this share of the true one, or below the last width.
 SHARP, LAST_WIDTH = 0.2, 1e-12
 # That many rounds in a row that have converged end the run.
@@ -36,6 +39,8 @@ GAIN_PRICE = 0.005
 NORM_PRICE = 20.0
 # A round on norms may start this much worse than the last one ended, further along that one's step.
 DETOUR = 0.05
+# It is also drawn towards this multiple of the way back to K = 0, so that it does not drift where the norm is flat.
+PULL = 2.0
 LINE_SEARCH_TRIALS, LONGEST_STEP = 10, 8.0
 
 
@@ -84,11 +89,21 @@ class Lifting:
                 break
         self.trail.audit(self.stage, self.task.controller.loop_gain)
 
+    def through(self, surrogate: Stage, theta: Array) -> Array:
+        """Take a few rounds on a surrogate, such as H2 for H-infinity, and return where they end if that is allowed."""
+        trail = Trail([Point(theta, 0, surrogate.quick_value(self.task.controller.loop_gain(theta)), "lifting")])
+        Lifting(surrogate, self.task, trail, self.deadline, self.width, ROUGH).run("lyapunov", SURROGATE_ROUNDS, theta)
+        return trail.best.theta if self._merit(trail.best.theta) < math.inf else theta
+
     def _round(self, formulation: str, theta: Array, previous: Array) -> tuple[Array, float, float]:
         """Return the next point, the share of the merit gained, and its merit."""
         self.merit_stage, self.price = self.stage.smoothed(self.width), 0.0
         before = self._merit(theta, offer=False)
-        self.price = GAIN_PRICE * abs(before) if self.stage.passing < 0 else NORM_PRICE * self.tolerance * abs(before)
+        self.price = (
+            GAIN_PRICE * abs(before)
+            if self.stage.passing < 0
+            else NORM_PRICE * min(self.tolerance, CONVERGED) * abs(before)
+        )
         origin, start = theta, before + self._charge(theta)
         theta = theta if self.smoothing else self._ahead(theta, previous, start)
         step = self._step(formulation, theta)
@@ -113,7 +128,7 @@ class Lifting:
 
     def _norm_settled(self, gain: float) -> bool:
         self.idle = self.idle + 1 if gain < self.tolerance else 0
-        self.headroom = float(np.clip(gain, HEADROOM[0] * self.tolerance / CONVERGED, HEADROOM[1]))
+        self.headroom = float(np.clip(gain, min(HEADROOM[0] * self.tolerance / CONVERGED, HEADROOM[0]), HEADROOM[1]))
         return self.idle == IDLE_ROUNDS
 
     def _poles_settled(self, theta: Array, gain: float, merit: float) -> bool:
@@ -136,18 +151,20 @@ class Lifting:
                 posed = hermite_round(self.stage, self.task, theta, self.width)
             else:
                 posed = lyapunov_round(self.stage, self.task, theta, self.width, headroom=self.headroom)
-            run = self._solved(posed, self.effort)
+            run = self._solved(posed, theta)
         except np.linalg.LinAlgError:
             return np.zeros_like(theta)
         self.last = (run.lifting_gap, run.history[-1].penalty) if run.history else (None, None)
         return posed.scale * run.x[: len(theta)]
 
-    def _solved(self, posed: Round, effort: Effort) -> Run:
+    def _solved(self, posed: Round, theta: Array) -> Run:
         """Run the loop from the present gain, which the headroom leaves inside the cones."""
-        problem, origin = posed.problem, posed.start
+        problem, origin, centre, effort = posed.problem, posed.start, posed.start, self.effort
         problem = stacked(problem)[0] if any(not each.lifts_states for each in self.stage.measures) else problem
         chart = Chart(problem, np.ones(len(origin)))
-        damping = Damping.of(problem, chart.units, self.deadline).around(origin, NARROW_DAMPING, NARROW_DAMPING)
+        if not self.smoothing:
+            centre[: len(theta)] = -PULL * theta / posed.scale
+        damping = Damping.of(problem, chart.units, self.deadline).around(centre, NARROW_DAMPING, NARROW_DAMPING)
         t, room = effort.gap * self.headroom / chart.degree, chart.margin(origin)
         mu = max(effort.penalty, t / (effort.spread * room) if room > 0 else 0.0)
 

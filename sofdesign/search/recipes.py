@@ -37,8 +37,7 @@ ON_NORMS: Plan = (
 ON_POLES: Plan = (("zero",), ("random", "leader", "softer riccati", "leader", "random", "leader"))
 # Only method="auto" uses Riccati designs.
 WITHOUT_RICCATI: Plan = (("zero",), ("leader", "small", "leader", "surrogate", "random"))
-# Lifting has no descent to prepare a start with.
-BY_LIFTING: Plan = (("zero", "random", "amplified leader"), ("random", "leader", "amplified leader", "random"))
+BY_LIFTING: Plan = (("zero", "surrogate", "amplified leader"), ("random", "leader", "surrogate", "amplified leader"))
 ON_RANGES: Plan = (("zero",), ("random", "random", "leader"))
 # The formulations that lifting takes in turn, where both apply.
 FORMULATIONS = ("lyapunov", "hermite", "lyapunov")

@@ -70,6 +70,12 @@ class Stage:
     def needs_smoothing(self) -> bool:
         return any(term.measure.on_poles for term in self.terms)
 
+    @property
+    def surrogate(self) -> "Stage | None":
+        """A smooth stage whose minima are good places to start from, if each term has one."""
+        terms = tuple(Term(easy, term.weight) for term in self.terms if (easy := term.measure.surrogate()))
+        return Stage("objective", terms) if len(terms) == len(self.terms) and not self.limits else None
+
     def smoothed(self, width: float) -> "Stage":
         """Return the stage with each term replaced by its smooth upper bounds."""
         parts = (Term(part, term.weight) for term in self.terms for part in term.measure.smoothed(width))

@@ -25,7 +25,7 @@ AUTO_PARAMETERS = 30
 # Lifting gives a start this many rounds on poles,
 POLE_ROUNDS = 100
 # and this many on norms, where the polish takes the leader further.
-NORM_ROUNDS = 25
+NORM_ROUNDS = 40
 # One step of a round takes as long as this many operations, times the cube of the parameters.
 NEWTON_WORK = 0.1
 # Posing a round and its first step take as long as this many operations for each goal on each plant.
@@ -209,14 +209,17 @@ class _Start:
         level = int(self.rng.integers(*LEVELS)) if self.varied else 0
         if rounds := self._rounds(stage):
             width = smoothing_width(self.task, 0) * (10 ** self.rng.uniform(*WIDTHS) if self.varied else 1.0)
-            Lifting(stage, self.task, trail, self.deadline, width).run(self._formulation(stage), rounds, theta)
+            lifting = Lifting(stage, self.task, trail, self.deadline, width)
+            if self.origin == "surrogate" and stage.surrogate:
+                theta = lifting.through(stage.surrogate, theta)
+            lifting.run(self._formulation(stage), rounds, theta)
             theta = trail.best.theta if trail.best.method == "lifting" else theta
         if method != "lifting":
             tolerance = POLE_TOLERANCE if stage.poles_only else OBJECTIVE_TOLERANCE
             tolerance = tolerance if stage.name == "objective" else CONSTRAINT_TOLERANCE
             descent = Descent(stage, self.task, trail, self.deadline, tolerance, leader=self._leader(stage))
             prepare = {"surrogate": descent.through_surrogate, "small": descent.through_small_gains}.get(self.origin)
-            descent.run(prepare(theta) if prepare and descent.surrogates else theta, level)
+            descent.run(prepare(theta) if prepare and stage.surrogate else theta, level)
 
     def _nudged(self, stage: Stage, theta: Array) -> Array:
         """Return a gain near theta at which the stage is still defined."""

@@ -76,7 +76,9 @@ def test_a_translated_inequality_and_objective_have_the_typed_values(seed, held)
         variable.save_value(translation.unknowns.value(variable, x[translation.position]))
     typed = evaluable(cp.vstack([matrix])).value
     np.testing.assert_allclose(translation.qmi.blocks[0](x), (typed + typed.T) / 2, atol=1e-9 * np.abs(typed).max())
-    assert translation.qmi.objective(x) + translation.shift == pytest.approx(evaluable(problem.objective.expr).value, abs=1e-7)
+    assert translation.qmi.objective(x) + translation.shift == pytest.approx(
+        evaluable(problem.objective.expr).value, abs=1e-7
+    )
     chart = Chart(translation.qmi._replace(lower=x - 1, upper=x + 1), rng.uniform(0.5, 2, len(x)))
     lifted = chart.values(chart.point(x, 0.0))[0] * chart._sizes[0]
     np.testing.assert_allclose(lifted, (typed + typed.T) / 2, atol=1e-9 * np.abs(typed).max())
