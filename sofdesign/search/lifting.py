@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base import Array, Deadline
+from .._base import Array, Deadline, TooLargeError
 from ..solver.lifting.chart import Chart
 from ..solver.lifting.damping import Damping
 from ..solver.lifting.penalty import PenaltyLoop
@@ -39,7 +39,7 @@ GAIN_PRICE = 0.005
 NORM_PRICE = 20.0
 # A round on norms may start this much worse than the last one ended, further along that one's step.
 DETOUR = 0.05
-# It is also drawn towards this multiple of the way back to K = 0, so that it does not drift where the norm is flat.
+# Its gain is also drawn towards this multiple of the way back to K = 0, so that it does not drift where the norm is flat.
 PULL = 2.0
 LINE_SEARCH_TRIALS, LONGEST_STEP = 10, 8.0
 
@@ -99,11 +99,8 @@ class Lifting:
         """Return the next point, the share of the merit gained, and its merit."""
         self.merit_stage, self.price = self.stage.smoothed(self.width), 0.0
         before = self._merit(theta, offer=False)
-        self.price = (
-            GAIN_PRICE * abs(before)
-            if self.stage.passing < 0
-            else NORM_PRICE * min(self.tolerance, CONVERGED) * abs(before)
-        )
+        minimising = NORM_PRICE * min(self.tolerance, CONVERGED) * (self.stage.name == "objective")
+        self.price = abs(before) * (GAIN_PRICE if self.stage.passing < 0 else minimising)
         origin, start = theta, before + self._charge(theta)
         theta = theta if self.smoothing else self._ahead(theta, previous, start)
         step = self._step(formulation, theta)
@@ -154,6 +151,11 @@ class Lifting:
             run = self._solved(posed, theta)
         except np.linalg.LinAlgError:
             return np.zeros_like(theta)
+        except TooLargeError:
+            raise TooLargeError(
+                f'method="lifting" would need over 2 GB for {len(theta)} free gains on these goals and '
+                f'{self.task.states} states; fix some gains, or use method="auto"'
+            ) from None
         self.last = (run.lifting_gap, run.history[-1].penalty) if run.history else (None, None)
         return posed.scale * run.x[: len(theta)]
 

@@ -76,7 +76,7 @@ class MatrixVariable:
 
     def adjoint(self, Z: Array) -> Array:
         """Return the gradient of ``<Z, X>`` on its own columns."""
-        flat = Z.reshape(*Z.shape[:-2], -1)
+        flat = Z.reshape(*Z.shape[:-2], self.numbers.size)
         return np.asarray(sum(flat.take(at, axis=-1) * weights for at, weights in zip(*self._entries, strict=True)))
 
 
@@ -245,7 +245,7 @@ class Affine:
     def adjoint(self, Z: Array, count: int) -> Array:
         """Return the gradient of ``<Z, self>`` in that many unknowns."""
         total = np.zeros((*Z.shape[:-2], count))
-        total[..., self.columns] = Z.reshape(*Z.shape[:-2], -1) @ self.matrix.T
+        total[..., self.columns] = Z.reshape(*Z.shape[:-2], self.constant.size) @ self.matrix.T
         for L, X, R in self.terms:
             total[..., X.index] += X.adjoint(L.T @ Z @ R.T)
         return total

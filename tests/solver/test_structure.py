@@ -141,6 +141,14 @@ def test_a_large_convex_problem_gives_the_h_infinity_norm():
     assert np.sqrt(value) == pytest.approx(control.norm(control.ss(A, B, C, 0), "inf"), rel=1e-4)
 
 
+def test_a_large_lyapunov_inequality_with_no_other_variable_gives_the_gramian():
+    A, B = chain("rescaled")
+    P = cp.Variable(A.shape, PSD=True)
+    value = cp.Problem(cp.Minimize(cp.trace(B.T @ P @ B)), [A.T @ P + P @ A << -np.eye(len(A))]).solve(method="bmi")
+    gramian = scipy.linalg.solve_continuous_lyapunov(A.T, -np.eye(len(A)))
+    assert value == pytest.approx(np.trace(B.T @ gramian @ B), rel=1e-5)
+
+
 def test_a_matrix_variable_that_multiplies_itself_is_solved_densely(never_dense):
     A, B = chain("undamped", 4)
     P = cp.Variable(A.shape, symmetric=True)

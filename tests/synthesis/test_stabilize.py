@@ -163,6 +163,8 @@ def test_mismatched_plants_empty_regions_and_large_liftings_are_refused():
         sof.Region(decay=2, max_frequency=1)
     with pytest.raises(sof.TooLargeError, match='use method="auto"'):
         sof.stabilize(planted(0, 120), order=90, method="lifting")
+    with pytest.raises(sof.TooLargeError, match="over 2 GB for 1600 free gains"):
+        sof.stabilize(planted(0, 130, 40, 40), method="lifting")
 
 
 @pytest.mark.parametrize("name", ["AC1", "AC18", "NN6", "PAS", "ROC7", "DIS5"])

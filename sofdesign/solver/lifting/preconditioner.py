@@ -48,7 +48,7 @@ class Preconditioner:
         best, least = matrices, np.full(len(residuals), np.inf)
         for inverse in self.inverses:
             found = inverse(matrices)
-            stated = np.abs(np.vecdot(*(each.reshape(len(least), -1) for each in (found, matrices))))
+            stated = np.abs(np.vecdot(*(each.reshape(len(least), self.order**2) for each in (found, matrices))))
             best, least = np.where((stated < least)[:, None, None], found, best), np.fmin(stated, least)
         return variable.adjoint(best) / self.counts
 
