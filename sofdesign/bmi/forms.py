@@ -84,7 +84,8 @@ class Forms(Expander):
         """Return None if it does something to a product that no constant matrices on its two sides can do."""
         expression = self.original(expression)
         if id(expression) not in self._forms:
-            found = self._by_rule(expression) or _of_polynomial(self(expression))
+            with np.errstate(all="ignore"):  # whoever uses the form refuses what is not finite
+                found = self._by_rule(expression) or _of_polynomial(self(expression))
             self._forms[id(expression)] = expression, found
         return self._forms[id(expression)][1]
 

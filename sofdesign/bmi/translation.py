@@ -1,6 +1,7 @@
 """Translate a CVXPY problem to a QMIProblem."""
 
 from collections.abc import Iterator
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -97,8 +98,8 @@ class Translation:
 
     def _add_form(self, form: Form) -> None:
         n, linear = len(self.order), form.affine.merged(symmetric=True).renumbered(self.position)
-        for each in (linear, *(factor for pair in form.pairs for factor in pair)):
-            each.require_finite("a matrix inequality")
+        if not all(np.isfinite(each.norm() + each.constant).all() for each in (linear, *chain(*form.pairs))):
+            raise ValueError("a matrix inequality holds inf, or its data overflows; every entry must be finite")
         if not form.pairs:
             self.blocks.append(MatrixInequality._of(n, Parts(linear)))
             return

@@ -39,7 +39,7 @@ GAIN_PRICE = 0.005
 NORM_PRICE = 20.0
 # A round on norms may start this much worse than the last one ended, further along that one's step.
 DETOUR = 0.05
-# Its gain is also drawn towards this multiple of the way back to K = 0, so that it does not drift where the norm is flat.
+# Its gain is drawn towards this multiple of the way back to zero, so that it does not drift where the norm is flat.
 PULL = 2.0
 LINE_SEARCH_TRIALS, LONGEST_STEP = 10, 8.0
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import scipy
 
-from .._base import Array, real_array, require_memory
+from .._base import Array, require_memory
 
 # Two factors are multiples of each other if they agree to this share of their size.
 SAME_FACTOR = 1e-14
@@ -274,14 +274,6 @@ class Affine:
         """Return about the Frobenius norm of all the coefficients."""
         terms = (np.linalg.norm(L) * np.linalg.norm(R) * np.abs(X.scale).max() for L, X, R in self.terms)
         return float(np.linalg.norm([np.linalg.norm(self.matrix.data if self.sparse else self.matrix), *terms]))
-
-    def require_finite(self, name: str) -> None:
-        for part in (
-            self.constant,
-            self.matrix.data if self.sparse else self.matrix,
-            *(M for t in self.terms for M in t[::2]),
-        ):
-            real_array(name, part)
 
     def diagonal_sizes(self) -> Array:
         """Return about the largest coefficient of each diagonal entry."""

@@ -82,3 +82,10 @@ def test_a_translated_inequality_and_objective_have_the_typed_values(seed, held)
     chart = Chart(translation.qmi._replace(lower=x - 1, upper=x + 1), rng.uniform(0.5, 2, len(x)))
     lifted = chart.values(chart.point(x, 0.0))[0] * chart._sizes[0]
     np.testing.assert_allclose(lifted, (typed + typed.T) / 2, atol=1e-9 * np.abs(typed).max())
+
+
+@pytest.mark.parametrize("order", [2, 20])
+def test_infinite_data_in_a_matrix_inequality_is_named(order):
+    P = cp.Variable((order, order), symmetric=True)
+    with pytest.raises(ValueError, match="holds inf"):
+        cp.Problem(cp.Minimize(0), [np.full(P.shape, np.inf) @ P >> 0]).solve(method="bmi")

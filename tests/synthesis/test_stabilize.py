@@ -162,7 +162,7 @@ def test_mismatched_plants_empty_regions_and_large_liftings_are_refused():
     with pytest.raises(ValueError, match="region is empty"):
         sof.Region(decay=2, max_frequency=1)
     with pytest.raises(sof.TooLargeError, match='use method="auto"'):
-        sof.stabilize(planted(0, 120), order=90, method="lifting")
+        sof.minimize_h2(planted(0, 201), method="lifting", time_limit=5)
     with pytest.raises(sof.TooLargeError, match="over 2 GB for 1600 free gains"):
         sof.stabilize(planted(0, 130, 40, 40), method="lifting")
 
