@@ -40,7 +40,7 @@ NORM_PRICE = 20.0
 # A round on norms may start this much worse than the last one ended, further along that one's step.
 DETOUR = 0.05
 # Its gain is drawn towards this multiple of the way back to zero, so that it does not drift where the norm is flat.
-PULL = 2.0
+PULL = 2.5
 LINE_SEARCH_TRIALS, LONGEST_STEP = 10, 8.0
 
 

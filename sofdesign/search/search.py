@@ -215,7 +215,8 @@ class Search:
         far = self._far(best)
         # Starts agree too soon on poles, and in the wide false valleys of parameters such as a notch's frequency.
         bent = self.task.controller.drawn_only and self.task.controller.bent
-        more = bent * len(best.theta) + self.task.stages[-1].poles_only
+        # So do those of lifting, which has no Riccati design to begin one elsewhere.
+        more = bent * len(best.theta) + (self.task.stages[-1].poles_only or self.strategy.method == "lifting")
         if agreeing >= AGREEING_STARTS - (not far) + more:
             return True
         idle = count - agrees.index(True) if any(agrees) else count
