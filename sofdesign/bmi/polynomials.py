@@ -51,7 +51,7 @@ def evaluable(item: Any) -> Any:
     """
     args = [evaluable(arg) for arg in item.args]
     if kind(item) not in _TAKE_SPARSE:
-        args = [Constant(_dense(arg.value)) if hasattr(arg.value, "toarray") else arg for arg in args]
+        args = [Constant(_dense(held)) if hasattr(held := arg.value, "toarray") else arg for arg in args]
     item = item if all(new is old for new, old in zip(args, item.args, strict=True)) else item.copy(args)
     return reshape(item, item.shape, order="F") if kind(item) == "upper_tri" else item
 
@@ -141,7 +141,8 @@ class Expander:
                 f"`{expression}` is not a polynomial, and by CVXPY's rules its use here is not convex"
             )
         args = [self(arg) for arg in expression.args]
-        count = math.prod(map(len, args)) if kind(expression) in _PRODUCTS else max(map(len, args))
+        all_pairs = kind(expression) in _PRODUCTS and kind(expression) != "multiply"  # most of whose pairs vanish
+        count = (math.prod if all_pairs else max)(map(len, args))
         if expression.size > 1:
             remedy = "use only sums, matrix products, transposes, traces and bmat on large variables"
             require_memory(

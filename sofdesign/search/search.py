@@ -22,10 +22,10 @@ GENERATION = 4
 MOST_STARTS, MOST_OPTIMISING_STARTS = 400, 40
 # The relative tolerance of the polish.
 POLISH_TOLERANCE = 3e-5
-# A polish by lifting has at most this many rounds.
-POLISH_ROUNDS = 200
 # Poles that meet converge too slowly for that.
 POLE_POLISH_TOLERANCE = 2e-4
+# A polish by lifting has at most this many rounds.
+POLISH_ROUNDS = 200
 # Two starts agree when their values are this close, relatively; a start helps when it gains more than this.
 AGREEMENT = 5e-3
 # Poles converge slowly where they meet, so their values agree less well.

@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from ..._base import Array
 from ..affine import MatrixVariable
 from .cones import Cone, Frame
-from .packing import pack, symmetric_basis, triangle, unpack
+from .packing import pack, places, symmetric_basis, triangle, unpack
 
 
 class MatrixCone(Cone):
@@ -93,11 +93,9 @@ class MatrixFrame(Frame):
 @cache
 def _layout(count: int, order: int) -> tuple[Array, Array, Array]:
     """Return, for a stack, where its lower triangles lie, which entry of theirs each entry is, and their weights."""
-    rows, columns, weights = triangle(order)
-    lower = np.add.outer(order**2 * np.arange(count), rows * order + columns)
-    spread = np.empty((count, order, order), dtype=int)
-    spread[:, rows, columns] = spread[:, columns, rows] = np.arange(lower.size).reshape(lower.shape)
-    return lower.ravel(), spread.ravel(), np.tile(weights, count)
+    (lower, spread, _), blocks = places(order), np.arange(count)[:, None]
+    rows, entries = order**2 * blocks + lower, len(lower) * blocks + spread.ravel()
+    return rows.ravel(), entries.ravel(), np.tile(triangle(order)[2], count)
 
 
 class Semidefinite(MatrixCone):

@@ -16,7 +16,7 @@ def triangle(order: int) -> tuple[Array, Array, Array]:
 
 
 @cache
-def _places(order: int) -> tuple[Array, Array, Array]:
+def places(order: int) -> tuple[Array, Array, Array]:
     """Return where the packed entries lie in a flat matrix, and which of them each entry is, with its factor."""
     rows, columns, weights = triangle(order)
     spread = np.empty((order, order), dtype=int)
@@ -27,13 +27,13 @@ def _places(order: int) -> tuple[Array, Array, Array]:
 def pack(matrices: Array) -> Array:
     """Pack the last two axes, which hold symmetric matrices, into one (Clarabel's order)."""
     order = matrices.shape[-1]
-    packed: Array = matrices.reshape(*matrices.shape[:-2], order**2).take(_places(order)[0], axis=-1)
+    packed: Array = matrices.reshape(*matrices.shape[:-2], order**2).take(places(order)[0], axis=-1)
     return packed * triangle(order)[2]
 
 
 def unpack(packed: Array) -> Array:
     """Invert `pack`."""
-    _, spread, factors = _places(math.isqrt(2 * packed.shape[-1]))
+    _, spread, factors = places(math.isqrt(2 * packed.shape[-1]))
     matrices: Array = packed.take(spread, axis=-1) * factors
     return matrices
 
